@@ -1,0 +1,147 @@
+"""Run a grid of datasets, variants and seeds through submitit, on this machine's cores or on Slurm.
+
+    python benchmarks/sweep.py --grid table1 --slurm
+    python benchmarks/sweep.py --datasets hopper-demo --variants CQL= "SAC=--cql-alpha 0" --seeds 1 2 3
+
+Repeating a command skips the finished runs and continues the others from their checkpoints.
+"""
+
+import importlib
+import os
+import shlex
+import sys
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal
+
+import submitit
+import tyro
+from filelock import FileLock
+from report import Curves, plot, table
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@dataclass
+class Sweep:
+    grid: str | None = None  # a section of benchmarks/grids.toml, which supplies defaults for the flags below
+    script: Literal["continuous", "atari"] = "continuous"
+    datasets: tuple[str, ...] = ("hopper-demo",)  # each an --env-id, or NAME=FLAGS
+    variants: tuple[str, ...] = ("CQL=",)  # each NAME=FLAGS
+    flags: str = ""  # for every run; write it as --flags="--total-timesteps 1000"
+    seeds: tuple[int, ...] = (1, 2, 3)
+    out: str = "runs/sweep"  # runs go in OUT/DATASET/VARIANT/SEED, beside the table and the plot
+    workers: int = 0  # runs at a time; by default one for each local core, or 64 on Slurm
+    slurm: bool = False  # submit a Slurm job array
+    partition: str | None = None
+    gpus: int = 1  # for each Slurm job
+    mem_gb: int = 16  # for each Slurm job
+    minutes: int = 720  # a Slurm job's time limit, after which it is requeued
+    emulate_bf16: bool = False  # give --bf16 runs its rounding at float32's speed, on a CPU without bfloat16
+
+
+def load_script(name: str) -> Any:
+    sys.path += [folder for folder in (str(ROOT), str(ROOT / "benchmarks")) if folder not in sys.path]
+    return importlib.import_module(name)
+
+
+@dataclass
+class Run(submitit.helpers.Checkpointable):
+    """One job. Being Checkpointable, it is requeued on pre-emption, and the script then finds its own checkpoint."""
+
+    script: str
+    settings: dict[str, Any]
+    emulate_bf16: bool
+
+    def __call__(self) -> None:
+        script, folder = load_script(self.script), Path(self.settings["run_dir"])
+        if self.emulate_bf16:
+            load_script("emulate_bf16").install()
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / ".lock"):  # a job from an earlier sweep may still be at work here
+            script.main(script.Args(**self.settings))
+
+    def curve(self) -> list[dict[str, float]] | None:
+        """The evaluations up to the last step, if the folder holds a finished run with these settings."""
+        script = load_script(self.script)
+        try:
+            saved = script.load_checkpoint(self.settings["run_dir"])
+        except script.UserError:
+            return None  # the job itself reports the damage
+        fixed = self.settings.keys() - (script.MAY_CHANGE - {"dataset"})
+        if not saved or any(saved["args"].get(name, self.settings[name]) != self.settings[name] for name in fixed):
+            return None
+        curve = [line for line in saved["history"] if line["step"] <= self.settings["total_timesteps"]]
+        return curve if curve and curve[-1]["step"] == self.settings["total_timesteps"] else None
+
+
+def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
+    script, runs = load_script(f"cql_{sweep.script}"), {}
+    for seed, dataset, variant in product(sweep.seeds, sweep.datasets, sweep.variants):
+        data_name, _, data_flags = dataset.partition("=")
+        name, _, flags = variant.partition("=")
+        argv = shlex.split(f"{data_flags or f'--env-id {data_name}'} {sweep.flags} {flags} --seed {seed}")
+        args = replace(script.parse_args(argv), run_dir=str(Path(sweep.out, data_name, name, str(seed)).absolute()))
+        runs[data_name, name, seed] = Run(script.__name__, asdict(args), sweep.emulate_bf16)
+    return runs
+
+
+def execute(sweep: Sweep, runs: list[Run]) -> None:
+    logs = Path(sweep.out, "logs")
+
+    def wait(run: Run, job: submitit.Job) -> None:
+        error = job.exception()
+        cause = [line for line in str(error).splitlines() if "Error" in line][-1:]
+        print(f"{run.settings['run_dir']}:", f"failed, see {job.paths.stderr} {cause}" if error else "done", flush=True)
+
+    if sweep.slurm:
+        slurm = submitit.AutoExecutor(logs, cluster="slurm", slurm_max_num_timeout=100)
+        slurm.update_parameters(name="cql", timeout_min=sweep.minutes, mem_gb=sweep.mem_gb, cpus_per_task=1)
+        slurm.update_parameters(slurm_partition=sweep.partition, gpus_per_node=sweep.gpus or None)
+        slurm.update_parameters(slurm_array_parallelism=sweep.workers or 64)
+        for run, job in zip(runs, slurm.submit_array(runs)):
+            wait(run, job)
+    else:
+        local = submitit.LocalExecutor(logs)
+        local.update_parameters(timeout_min=10**7, visible_gpus=visible_gpus(), gpus_per_node=len(visible_gpus()))
+        with ThreadPoolExecutor(sweep.workers or os.cpu_count()) as pool:  # submitit would start every job at once
+            list(pool.map(lambda run: wait(run, local.submit(run)), runs))
+
+
+def visible_gpus() -> list[int]:
+    """submitit hides every GPU from a local job unless it is told of them."""
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES", "0")
+    return [int(index) for index in listed.split(",") if index.isdigit()]
+
+
+def main(sweep: Sweep) -> Curves:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    runs = plan(sweep)
+    if unfinished := [run for run in runs.values() if run.curve() is None]:
+        print(f"Starting {len(unfinished)} of {len(runs)} runs. Their output goes to {sweep.out}/logs.", flush=True)
+        execute(sweep, unfinished)
+    curves, name = {key: run.curve() for key, run in runs.items()}, sweep.grid or "results"
+    Path(sweep.out, f"{name}.md").write_text(table(curves))
+    plot(curves, Path(sweep.out, f"{name}.png"))
+    print(f"\n{table(curves)}\nCurves: {sweep.out}/{name}.png")
+    return curves
+
+
+def from_grid(name: str) -> Sweep:
+    grids = tomllib.loads((ROOT / "benchmarks/grids.toml").read_text())
+    if name not in grids:
+        sys.exit(f"Error: there is no --grid {name}. Choose from {', '.join(grids)}.")
+    settings: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in grids[name].items()}
+    return Sweep(**{"grid": name, "out": f"runs/{name}", **settings})
+
+
+if __name__ == "__main__":
+    chosen = tyro.cli(Sweep, description=__doc__)
+    try:
+        results = main(tyro.cli(Sweep, default=from_grid(chosen.grid)) if chosen.grid else chosen)
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. Repeat the command to continue. Jobs on Slurm keep running.")
+    sys.exit("Error: some runs failed. Repeat the command to retry them." if None in results.values() else 0)
