@@ -16,6 +16,7 @@ Below it: the environment, data, evaluation and `main`. Start with `--env-id bre
 """
 
 import copy
+import ctypes
 import difflib
 import gzip
 import importlib.metadata
@@ -23,7 +24,9 @@ import io
 import json
 import math
 import os
+import platform
 import re
+import signal
 import sys
 import tempfile
 import time
@@ -236,10 +239,8 @@ def read_dopamine(path: Path, limit: int) -> Iterator[Rows]:
         if header != (shape, False, np.uint8) or not actions.shape == rewards.shape == terminals.shape:
             raise ValueError(f"expected uint8 frames of shape {shape}, with an action, reward and terminal for each")
         for start in range(0, count, 1000):
-            rows = slice(start, min(start + 1000, count))
-            frames = np.frombuffer(file.read((rows.stop - start) * 84 * 84), np.uint8).reshape(
-                rows.stop - start, 84, 84
-            )
+            rows = slice(start, stop := min(start + 1000, count))
+            frames = np.frombuffer(file.read((stop - start) * 84 * 84), np.uint8).reshape(stop - start, 84, 84)
             yield Rows(frames, actions[rows], rewards[rows], terminals[rows] != 0, terminals[rows] != 0)
 
 
@@ -269,12 +270,10 @@ def read_unplugged(path: Path, number: int, chunks: Iterable[bytes]) -> Iterator
                 if tfrecord.TFRecordWriter.masked_crc(record) != checksum:
                     raise ValueError("a record has the wrong checksum")
                 fields = tfrecord.example_pb2.Example.FromString(record).features.feature
-                frames = np.stack([Image.open(io.BytesIO(png)) for png in fields["observations"].bytes_list.value])
-                rewards, discounts = (
-                    np.array(fields[key].float_list.value) for key in ("clipped_rewards", "discounts")
-                )
-                actions, last = np.array(fields["actions"].int64_list.value), np.arange(len(frames))[::-1] == 0
-                yield Rows(frames, actions, rewards, discounts == 0, last)
+                frames = np.array([Image.open(io.BytesIO(png)) for png in fields["observations"].bytes_list.value])
+                actions, rewards = fields["actions"].int64_list.value, fields["clipped_rewards"].float_list.value
+                terminals, last = np.equal(fields["discounts"].float_list.value, 0), np.arange(len(frames))[::-1] == 0
+                yield Rows(frames, np.array(actions), np.array(rewards), terminals, last)
                 yield blank_rows(3)
             if gunzip.eof and not buffer:
                 return
@@ -290,12 +289,11 @@ def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
         yield from iter(lambda: file.read(2**16), b"")
         if url is None:
             return
+        have = file.tell()
         try:
-            with requests.get(
-                url, headers={"Range": f"bytes={file.tell()}-"}, stream=True, timeout=(3, 15)
-            ) as response:
+            with requests.get(url, headers={"Range": f"bytes={have}-"}, stream=True, timeout=(3, 15)) as response:
                 require(response.ok, f"{url} gave HTTP {response.status_code}. Check the game, or use --dataset DIR.")
-                repeated = 0 if response.status_code == 206 else file.tell()  # a plain server ignores the range
+                repeated = 0 if response.status_code == 206 else have  # a plain server ignores the range
                 for chunk in response.iter_content(2**16):
                     chunk, repeated = chunk[repeated:], max(0, repeated - len(chunk))
                     file.write(chunk)
@@ -327,13 +325,8 @@ def record_demo(size: int = 30_000) -> Iterator[Rows]:
 def find_checkpoints(args: Args) -> dict[int, Path]:
     """The replay checkpoints under --dataset, which may be the root, the game, the run or replay_logs."""
     root, game, run = Path(str(args.dataset)).expanduser().absolute(), game_name(args.env_id), args.data_run
-    for folder, name in product(
-        ["", f"{game}/", f"*/{game}/"],
-        [
-            f"run_{run}-*-of-*",
-            *(f"{logs}$store$_action_ckpt.*.gz" for logs in ("", "replay_logs/", f"{run}/replay_logs/")),
-        ],
-    ):
+    dopamine = [f"{folder}$store$_action_ckpt.*.gz" for folder in ("", "replay_logs/", f"{run}/replay_logs/")]
+    for folder, name in product(["", f"{game}/", f"*/{game}/"], [f"run_{run}-*-of-*", *dopamine]):
         matches = [re.search(r"(\d+)(-of-\d+|\.gz)$", str(path)) for path in root.glob(folder + name)]
         if found := {int(match[1]): Path(match.string) for match in matches if match and int(match[1]) < 50}:
             break
@@ -342,11 +335,11 @@ def find_checkpoints(args: Args) -> dict[int, Path]:
     owner = next((GAMES[part.lower()] for part in first.parts[:-5:-1] if part.lower() in GAMES), game)
     require(owner == game, f"{first} is from {owner}, not {game}. Check --dataset and --env-id.")
     if numbers != list(range(args.num_checkpoints)):
-        print(f"Warning: wanted the first {args.num_checkpoints} checkpoints, but found {numbers}.", file=sys.stderr)
+        warn(f"wanted the first {args.num_checkpoints} checkpoints, but found these {len(numbers)}: {numbers}.")
     return {number: found[number] for number in numbers}
 
 
-def open_sources(args: Args) -> Iterator[tuple[Any, int, Iterator[Rows]]]:
+def open_sources(args: Args) -> Iterator[tuple[Any, int, Any]]:
     """For each replay checkpoint: its name, the most rows to take, and its stream of rows."""
     game, limit = game_name(args.env_id), round(args.data_fraction * 1_000_000)
     if args.dataset is not None:
@@ -378,49 +371,50 @@ class Replay(NamedTuple):
     device: torch.device  # where batches go
 
 
+def transition_rows(rows: Rows) -> np.ndarray:
+    """A transition needs the three frames before it from its own episode, and the next one unless it is terminal."""
+    i, ends = np.arange(3, len(rows.ends) - 1), rows.ends
+    return i[~(ends[i - 3] | ends[i - 2] | ends[i - 1]) & (~ends[i] | (rows.terminals[i] != 0))]
+
+
+def episode_returns(rows: Rows) -> list[float]:
+    whole = rows.terminals[rows.ends] != 0
+    whole[:1] &= not rows.frames[:3].any()  # without its blank rows, the first episode began in another checkpoint
+    return np.diff(rows.rewards.cumsum()[rows.ends], prepend=0)[whole].tolist()
+
+
 def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, dict[str, Any]]:
-    sources = list(open_sources(args))
+    sources, container = list(open_sources(args)), Path("/sys/fs/cgroup/memory.max")
     capacity, free = sum(limit for _, limit, _ in sources), psutil.virtual_memory().available
-    sizes = f"These frames need {capacity * 84 * 84 / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
-    require(capacity * 84 * 84 + 1e9 < free, f"{sizes} Lower --data-fraction or --num-checkpoints.")
+    if container.exists() and (ceiling := container.read_text().strip()).isdigit():
+        free = min(free, int(ceiling))
+    sizes = f"This run needs {1 + capacity * 84 * 84 / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
+    require(1e9 + capacity * 84 * 84 < free, f"{sizes} Lower --data-fraction or --num-checkpoints.")
     data, stop, valid, returns = blank_rows(capacity), 0, [], []
     with tqdm(desc="Loading", total=capacity, unit="frame", mininterval=1) as bar:
         for name, limit, stream in sources:
             start = stop
-            for rows in stream:
-                count = min(len(rows.frames), start + limit - stop)
-                for column, values in zip(data, rows):
-                    with naming(name):
+            with closing(stream), naming(name):
+                while stop < start + limit and (rows := next(stream, None)):
+                    count = min(len(rows.frames), start + limit - stop)
+                    for column, values in zip(data, rows):
                         column[stop : stop + count] = values[:count]
-                stop += count
-                bar.update(count)
-                if stop == start + limit:
-                    break
-            del stream
-            frames, actions, rewards, terminals, ends = (column[start:stop] for column in data)
-            for action in actions[(actions < 0) | (actions >= num_actions)]:
-                raise UserError(
-                    f"{name} has action {action}, but {args.env_id} has {num_actions}. Is it another game's?"
-                )
-            require(
-                np.isfinite(rewards).all(),
-                f"The rewards of {name} are not finite in row {np.isfinite(rewards).argmin()}.",
-            )
-            # A transition needs the three frames before it from its own episode, and the next unless it is terminal.
-            i = np.arange(3, len(ends) - 1)
-            valid.append(start + i[~(ends[i - 3] | ends[i - 2] | ends[i - 1]) & (~ends[i] | (terminals[i] != 0))])
-            totals = np.diff(rewards.cumsum()[ends], prepend=0)
-            whole = terminals[ends] != 0
-            whole[:1] &= not frames[:3].any()  # without its blank rows, the first episode began in another checkpoint
-            returns += totals[whole].tolist()
+                    stop += count
+                    bar.update(count)
+            rows = Rows(*(column[start:stop] for column in data))
+            for action in rows.actions[(rows.actions < 0) | (rows.actions >= num_actions)]:
+                raise UserError(f"{name} has action {action}, but {args.env_id} has {num_actions}. Check --env-id.")
+            for row in np.flatnonzero(~np.isfinite(rows.rewards)):
+                raise UserError(f"The rewards that go with {name} are not finite in row {row}. Replace them.")
+            valid.append(start + transition_rows(rows))
+            require(len(valid[-1]), f"{name} gave no transitions. Raise --data-fraction, or replace the file.")
+            returns += episode_returns(rows)
     arrays = [*(column[:stop] for column in data[:4]), np.concatenate(valid)]
-    require(len(arrays[-1]), "No transitions were loaded. Raise --data-fraction.")
     mean_return = float(np.mean(returns)) if returns else None
     stats = {"transitions": len(arrays[-1]), "episodes": len(returns), "mean_return": mean_return}
-    stats |= {"scored_return": mean_return, "checksum": sum(zlib.crc32(array) for array in arrays[1:])}
+    stats |= {"scored_return": mean_return, "checksum": sum(zlib.crc32(array.data) for array in arrays[1:])}
     fits = device.type != "cuda" or arrays[0].nbytes + 2e9 < torch.cuda.mem_get_info(device)[0]
-    frames, actions, rewards, terminals, valid = (torch.from_numpy(x).to(device if fits else "cpu") for x in arrays)
-    return Replay(frames, actions, rewards, terminals, valid, device), stats
+    return Replay._make([*(torch.from_numpy(array).to(device if fits else "cpu") for array in arrays), device]), stats
 
 
 def gather(data: Replay, rows: Tensor) -> Batch:
@@ -447,15 +441,11 @@ class Policy(nn.Module):
 
 
 @torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> dict[str, float]:
+def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> list[float]:
     """Each environment plays exactly one game: taking the first games to finish would favour short ones."""
     args, count, rng = agent.args, agent.args.eval_episodes, np.random.default_rng(agent.args.seed)
-    seed, playing, returns, discounted = (
-        int(rng.integers(2**30)),
-        np.full(count, True),
-        np.zeros(count),
-        np.zeros(count),
-    )
+    seed, playing = int(rng.integers(2**30)), np.full(count, True)
+    returns, discounted = np.zeros(count), np.zeros(count)
     with closing(make_envs(args.env_id, count)) as envs:
         obs, first_game = envs.reset(seed=seed)[0], []
         predicted = agent.network(torch.tensor(obs, device=agent.device)).mean(2).amax(1).mean().item()
@@ -472,8 +462,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> dict[str, float]:
                 break
     if args.capture_video:
         film(args.env_id, seed, first_game, Path("videos", run_dir.name, f"{time.time_ns() // 10**6}.mp4"))
-    results = float(returns.mean()), predicted, float(discounted.mean())
-    return dict(zip(["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"], results))
+    return [returns.mean().item(), predicted, discounted.mean().item()]
 
 
 def film(env_id: str, seed: int, actions: list[np.ndarray], path: Path) -> None:
@@ -532,6 +521,7 @@ def main(args: Args) -> dict[str, float]:
 # From here on, cql_continuous.py and cql_atari.py are identical: errors, the run folder and the training loop.
 
 FORMAT_VERSION = 1
+EVAL_METRICS = ["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"]  # as `evaluate` returns them
 MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "run_dir", "exp_name", "capture_video", "dataset"}
 MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "track", "wandb_project_name", "wandb_entity"}
 
@@ -549,6 +539,10 @@ def check(args: Args, names: str, wanted: str, is_valid: Callable[[Any], bool]) 
     for name in names.split():
         value = getattr(args, name)
         require(is_valid(value), f"--{name.replace('_', '-')} must be {wanted}, not {value}.")
+
+
+def warn(message: str) -> None:
+    tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
 def optional(module: str, package: str) -> Any:
@@ -589,6 +583,9 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
     print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
+    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
+        ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
     return Path(args.run_dir or f"runs/{name}"), device
 
@@ -643,7 +640,7 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
     if done >= total:
         print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
-        return summarize(history[-1] | evaluate(), stats, run_dir)
+        return summarize(history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
     with open_log(args, run_dir, stats, done) as writer, tqdm(initial=done, total=total, mininterval=1) as bar:
         started = time.perf_counter()
         for step in range(done + 1, total + 1):
@@ -652,19 +649,17 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
             evaluating = step % args.eval_frequency == 0 or step == total
             if step % 250 and not evaluating:
                 continue
-            with torch.random.fork_rng(
-                [agent.device] if agent.device.type == "cuda" else []
-            ):  # leave training as it is
+            with torch.random.fork_rng([agent.device] if agent.device.type == "cuda" else []):  # or it shifts training
                 measured = {"losses/total": loss} | diagnose(agent, sample(data, args.batch_size))
             metrics = {name: value.mean().item() for name, value in measured.items()}
             finite = all(map(math.isfinite, metrics.values()))
             require(finite, f"The loss is not finite at step {step}; any checkpoint is kept. Lower the learning rate.")
             for message in set(health_warnings(metrics, data.rewards, args)) - warned:
-                tqdm.write(f"Warning: {message}", file=sys.stderr)
+                warn(message)
                 warned.add(message)
             metrics["charts/SPS"] = (step - done) / (time.perf_counter() - started)
             if evaluating:
-                metrics |= evaluate()
+                metrics |= zip(EVAL_METRICS, evaluate())
                 metrics |= normalized(metrics["eval/episodic_return"], stats)
                 history.append({"step": step, **metrics})
                 save_run(run_dir, agent, policy, stats, history)
@@ -694,6 +689,7 @@ def parse_args(argv: list[str]) -> Args:
 
 
 def cli() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too removes half-written files
     try:
         main(parse_args(sys.argv[1:]))
     except (UserError, OSError) as error:

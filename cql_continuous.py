@@ -16,19 +16,23 @@ Below it: tasks, environments, data, evaluation and `main`. Start with `--env-id
 """
 
 import copy
+import ctypes
 import difflib
 import hashlib
 import importlib.metadata
 import json
 import math
 import os
+import platform
+import re
+import signal
 import sys
 import tempfile
 import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 from itertools import pairwise, product
 from pathlib import Path
@@ -89,7 +93,7 @@ class Args:
     cql_alpha_min: float = 5.0  # Lagrange's floor for alpha; unless given, it follows a lower --cql-alpha
     cql_num_actions: int = 10  # actions sampled from each proposal distribution
     cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
-    cql_gap_min: float = -math.inf  # clip each transition's gap from below
+    cql_gap_min: float | None = None  # clip each transition's gap from below
     cql_pointwise: bool = False  # Equation 1: do not push the data's Q-values up
     cql_resample: bool = False  # a cheaper, unbiased gradient through one sampled action for each state
     paper: bool = False  # default to the paper's settings wherever ours depart from them
@@ -125,12 +129,17 @@ class Critics(nn.Module):
     def forward(self, obs: Tensor, actions: Tensor, frozen: bool = False) -> Tensor:
         """Score n actions [(critics,) batch, n, act_dim] at each state. `frozen` weights get no gradient."""
         layers = [(w.detach(), b.detach()) if frozen else (w, b) for w, b in zip(self.weights, self.biases)]
-        x = torch.cat([obs[:, None].expand(*actions.shape[:-1], -1), actions], -1).to(self.dtype)
+
+        def mlp(x: Tensor) -> Tensor:
+            for weight, bias in layers[:-1]:
+                x = torch.baddbmm(bias.to(self.dtype), weight.to(self.dtype), x.to(self.dtype)).relu_()
+            weight, bias = layers[-1]  # in float32 always: bfloat16 rounds a Q-value of 300 to the nearest 2
+            return torch.baddbmm(bias, weight, x.float())
+
+        x = torch.cat([obs[:, None].expand(*actions.shape[:-1], -1), actions], -1)
         x = x.flatten(-3, -2).expand(len(self.weights[0]), -1, -1).mT  # [critics, obs_dim + act_dim, batch * n]
-        for weight, bias in layers[:-1]:
-            x = torch.baddbmm(bias.to(self.dtype), weight.to(self.dtype), x).relu_()
-        weight, bias = layers[-1]  # in float32 always: bfloat16 rounds a Q-value of 300 to the nearest 2
-        return torch.baddbmm(bias, weight, x.float()).view(len(x), len(obs), -1)  # [critics, batch, n]
+        pieces = x.split(1536, -1) if x.is_cpu else [x]  # a CPU is faster on pieces that fit its cache
+        return torch.cat([mlp(piece) for piece in pieces], -1).view(len(x), len(obs), -1)  # [critics, batch, n]
 
 
 class TanhNormal(NamedTuple):
@@ -220,7 +229,7 @@ class CQL(nn.Module):
             q_drawn = self.critics(obs, actions[None].take_along_dim(drawn[..., None], 2))  # [critics, batch, 1]
             q_sampled = q_sampled + (q_drawn - q_drawn.detach())  # the same values, with q_drawn's gradient
         gap = cql_penalty(q_sampled, log_density, q_data.detach() if args.cql_pointwise else q_data, args.cql_variant)
-        return gap.clamp(min=args.cql_gap_min).mean(-1)
+        return (gap if args.cql_gap_min is None else gap.clamp(min=args.cql_gap_min)).mean(-1)
 
     def critic_loss(self, batch: Batch, policy: TanhNormal) -> Tensor:
         args = self.args
@@ -285,11 +294,9 @@ ANTMAZE |= dict(reward_scale=10.0, reward_shift=-5.0, max_backup=True, critic_la
 ANTMAZE |= dict(eval_episodes=100, eval_frequency=50_000)
 ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
 KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
-DEMO = dict(total_timesteps=8_000, eval_frequency=2_000, hidden_size=64, batch_size=128, cql_num_actions=4)
-DEMO |= dict(q_lr=1e-3, policy_lr=1e-4, tau=0.05)
-PAPER = dict(cql_alpha=5.0, cql_alpha_min=0.0, cql_next_actions=False, cql_num_actions=10, cql_gap_min=-math.inf)
-PAPER |= dict(q_lr=3e-4, policy_lr=3e-5, tau=0.005, batch_size=256)
-PAPER |= dict(reward_scale=1.0, reward_shift=0.0, max_backup=False, critic_layers=3, normalize_states=False)
+DEMO = dict(total_timesteps=8_000, eval_frequency=2_000, hidden_size=64, batch_size=128, q_lr=1e-3, policy_lr=1e-4)
+DEMO |= dict(tau=0.05, cql_num_actions=4)
+PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)  # over the fields' own defaults
 TASKS = {
     "halfcheetah": Task("HalfCheetah-v5", 1000, -280.178953, 12135.0, {}),
     "hopper": Task("Hopper-v5", 1000, -20.272305, 3234.3, {}),
@@ -312,7 +319,7 @@ HOSTS = [
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
 ]
-SHA256_PREFIXES = """
+CHECKSUM_TABLE = """
     antmaze-umaze-v2 5ef15257771c50ef  antmaze-umaze-diverse-v2 c771dd63963cd7d9  pen-human-v1 209e345b2150b633
     antmaze-medium-play-v2 c9fec1c1daad97c7  antmaze-medium-diverse-v2 ad9dcbac05d1f874  pen-expert-v1 3791b8ca6a802061
     antmaze-large-play-v2 6d353df245782992  antmaze-large-diverse-v2 84f775eb7956ea9c  pen-cloned-v1 6d1a982cee195050
@@ -324,8 +331,8 @@ SHA256_PREFIXES = """
     walker2d-medium-replay-v2 e75de96a4f77acf7  walker2d-full-replay-v2 f2720f9d27b2acef
     halfcheetah-medium-expert-v2 015db75dae5bbe8e  hopper-medium-expert-v2 9d51ad87f8c905be
     walker2d-medium-expert-v2 6b8d7f868c45bbae
-""".split()
-CHECKSUMS = dict(zip(SHA256_PREFIXES[::2], SHA256_PREFIXES[1::2]))
+"""
+CHECKSUMS = dict(re.findall(r"(\S+) (\w+)", CHECKSUM_TABLE))  # the start of each file's SHA-256
 
 
 def d4rl_paths() -> Iterator[tuple[str, str]]:
@@ -358,9 +365,11 @@ def task_name(env_id: str) -> str:
 def preset(given: dict[str, Any]) -> dict[str, Any]:
     env_id = given.get("env_id", Args.env_id)
     name = task_name(env_id)
-    settings = dict(DEMO if env_id == "hopper-demo" else TASKS[name].preset if name else {})
-    if given.get("paper"):
-        settings |= PAPER | ({"cql_threshold": 10.0} if name == "antmaze" else {})
+    settings: dict[str, Any] = DEMO if env_id == "hopper-demo" else TASKS[name].preset if name else {}
+    if given.get("paper"):  # of a preset, keep only the size of the run and what the paper itself sets for the domain
+        kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
+        kept |= set() if name == "antmaze" else {"cql_threshold"}
+        settings = {key: value for key, value in settings.items() if key in kept} | PAPER
     floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
     return settings | {"cql_alpha_min": min(floor, given.get("cql_alpha", floor))}
 
@@ -386,9 +395,12 @@ class Locomotion(gym.Wrapper):
     def __init__(self, gym_id: str, **kwargs: Any) -> None:
         if gym_id == "Walker2d-v5":
             kwargs["xml_file"] = "walker2d.xml"  # v5's own model changes one foot's friction
-        if gym_id == "Ant-v5":  # D4RL's contact forces read zero
-            kwargs |= {"contact_force_range": (0.0, 0.0)}
-        super().__init__(gym.make(gym_id, **kwargs))
+        if gym_id == "Ant-v5":  # D4RL's 84 contact forces are all zero
+            ant = gym.make(gym_id, include_cfrc_ext_in_observation=False, contact_cost_weight=0, **kwargs)
+            space = gym.spaces.Box(-np.inf, np.inf, (111,), np.float64)
+            super().__init__(gym.wrappers.TransformObservation(ant, lambda obs: np.r_[obs, np.zeros(84)], space))
+        else:
+            super().__init__(gym.make(gym_id, **kwargs))
         restore_physics(self.unwrapped)
 
     def step(self, action: Any) -> Any:
@@ -448,8 +460,8 @@ class Adroit(gym.Wrapper):
 class Kitchen(gym.ObservationWrapper):
     def __init__(self, gym_id: str, mixed: bool, **kwargs: Any) -> None:
         tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
-        noise = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1}
-        super().__init__(gym.make(gym_id, tasks_to_complete=tasks, **noise | kwargs))
+        kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
+        super().__init__(gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs))
         kitchen = sys.modules[type(self.unwrapped).__module__]
         self.goal = np.zeros(30)
         for task in tasks:
@@ -551,9 +563,8 @@ def download(env_id: str) -> Path:
                 h5py.File(partial).close()  # without a checksum, this still catches a cut-off file or an error page
             return path
         except (OSError, UserError) as error:
-            failures.append(
-                f"{url} ({type(error).__name__ if isinstance(error, requests.RequestException) else error})"
-            )
+            cause = type(error).__name__ if isinstance(error, requests.RequestException) else error
+            failures.append(f"{url} ({cause})")
     raise UserError(
         f"Could not download {' or '.join(failures)}.\n"
         f"Put the file at {path}, or try the offline demo: python cql_continuous.py --env-id hopper-demo"
@@ -564,13 +575,11 @@ def read_file(path: Path) -> dict[str, Any]:
     names = {key: key for key in KEYS} | {"terminations": "terminals", "truncations": "timeouts"}
     require(path.is_file(), f"There is no file at {path}. Check --dataset.")
     try:
-        with h5py.File(path) if h5py.is_hdf5(path) else np.lib.npyio.NpzFile(path, allow_pickle=False) as file:
+        with h5py.File(path) if h5py.is_hdf5(path) else np.lib.npyio.NpzFile(path) as file:  # type: ignore[arg-type]
             return {key: np.asarray(file[name][()], np.float32) for name, key in names.items() if name in file}
-    except (OSError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
-        problem = f"{path} is not a whole .hdf5 or .npz file of numeric arrays ({error})."
-        raise UserError(
-            f"{problem}\nSave it again or, if it is in D4RL's cache, delete it to fetch it anew."
-        ) from error
+    except (OSError, EOFError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        remedy = "Save it again or, if it is in D4RL's cache, delete it to fetch it anew."
+        raise UserError(f"{path} is not a whole .hdf5 or .npz file of numbers ({error}).\n{remedy}") from error
 
 
 def read_minari(dataset: Any) -> dict[str, Any]:
@@ -623,9 +632,7 @@ def make_transitions(raw: dict[str, Any], env: Any, env_id: str) -> tuple[Batch,
     require(keep.any(), "No row of the dataset has a successor. Add 'next_observations'.")
     low, high = env.action_space.low.ravel(), env.action_space.high.ravel()
     if outside := np.count_nonzero((actions < low) | (actions > high)):
-        print(
-            f"Warning: clipped {outside} of the dataset's {actions.size} action values to the bounds.", file=sys.stderr
-        )
+        warn(f"{outside} of the dataset's {actions.size} action values were out of bounds, and have been clipped.")
     actions = (2 * actions.clip(low, high) - (high + low)) / np.where(high > low, high - low, 1)
     arrays = [np.asarray(array[keep], np.float32) for array in (obs, actions, rewards, next_obs, terminals)]
     starts = np.flatnonzero([True, *ends[:-1]])
@@ -633,7 +640,7 @@ def make_transitions(raw: dict[str, Any], env: Any, env_id: str) -> tuple[Batch,
     # AntMaze and Kitchen store a reward at every step for which a goal is met, but are scored once for each goal.
     scored = np.maximum.reduceat(rewards, starts) if name in ("antmaze", "kitchen") else returns
     stats = {"transitions": int(keep.sum()), "episodes": len(starts), "mean_return": float(returns.mean())}
-    stats |= {"scored_return": float(scored.mean()), "checksum": sum(zlib.crc32(array) for array in arrays)}
+    stats |= {"scored_return": float(scored.mean()), "checksum": sum(zlib.crc32(array.data) for array in arrays)}
     return Batch(*map(torch.from_numpy, arrays)), stats
 
 
@@ -671,7 +678,7 @@ class Policy(nn.Module):
 
 
 @torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, env: gym.Env) -> dict[str, float]:
+def evaluate(agent: CQL, policy: Policy, env: gym.Env) -> list[float]:
     """The return, and what the critics predict at the start against what is then earned (the paper's Table 4)."""
     args, policy, results = agent.args, copy.deepcopy(policy).cpu(), []
     for seed in range(args.seed * args.eval_episodes, (args.seed + 1) * args.eval_episodes):
@@ -682,9 +689,7 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env) -> dict[str, float]:
         stored = rewards.cumsum() if task_name(args.env_id) == "kitchen" else rewards  # as the dataset would hold them
         actual = (args.reward_scale * stored + args.reward_shift) @ args.gamma ** np.arange(len(stored))
         results.append((rewards.sum(), predicted, actual))
-    return dict(
-        zip(["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"], np.mean(results, 0).tolist())
-    )
+    return np.mean(results, 0).tolist()
 
 
 def sample(data: Batch, size: int) -> Batch:
@@ -721,8 +726,7 @@ def check_args(args: Args) -> None:
     check(args, f"{counts} cql_num_actions q_lr policy_lr reward_scale", "positive", lambda x: 0 < x < math.inf)
     check(args, "seed bc_steps cql_alpha", "at least 0 and below 2**31", lambda x: 0 <= x < 2**31)
     check(args, "cql_alpha_min", "between 0 and --cql-alpha", lambda x: 0 <= x <= args.cql_alpha)
-    check(args, "cql_threshold reward_shift", "finite", math.isfinite)
-    check(args, "cql_gap_min", "finite or -inf", lambda x: x < math.inf)
+    check(args, "cql_threshold cql_gap_min reward_shift", "finite", lambda x: x is None or math.isfinite(x))
     check(args, "gamma", "at least 0 and below 1", lambda x: 0 <= x < 1)
     check(args, "tau", "above 0 and at most 1", lambda x: 0 < x <= 1)
     check(args, "cql_variant", "h, rho or var", lambda x: x in ("h", "rho", "var"))
@@ -753,7 +757,7 @@ def main(args: Args) -> dict[str, float]:
     run_dir, device = start_run(args)
     if task_name(args.env_id) in ("", "pen", "hammer", "door", "relocate", "kitchen"):
         print(f"No public result supports the preset for {args.env_id}.")
-    with make_eval_env(args, run_dir) as env:
+    with closing(make_eval_env(args, run_dir)) as env:
         data, stats = load_dataset(args, env)
         mean, std = torch.zeros(data.obs.shape[1]), torch.ones(data.obs.shape[1])
         if args.normalize_states:  # NumPy's sums do not depend on the number of threads
@@ -771,6 +775,7 @@ def main(args: Args) -> dict[str, float]:
 # From here on, cql_continuous.py and cql_atari.py are identical: errors, the run folder and the training loop.
 
 FORMAT_VERSION = 1
+EVAL_METRICS = ["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"]  # as `evaluate` returns them
 MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "run_dir", "exp_name", "capture_video", "dataset"}
 MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "track", "wandb_project_name", "wandb_entity"}
 
@@ -788,6 +793,10 @@ def check(args: Args, names: str, wanted: str, is_valid: Callable[[Any], bool]) 
     for name in names.split():
         value = getattr(args, name)
         require(is_valid(value), f"--{name.replace('_', '-')} must be {wanted}, not {value}.")
+
+
+def warn(message: str) -> None:
+    tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
 def optional(module: str, package: str) -> Any:
@@ -828,6 +837,9 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
     print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
+    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
+        ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
     return Path(args.run_dir or f"runs/{name}"), device
 
@@ -882,7 +894,7 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
     if done >= total:
         print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
-        return summarize(history[-1] | evaluate(), stats, run_dir)
+        return summarize(history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
     with open_log(args, run_dir, stats, done) as writer, tqdm(initial=done, total=total, mininterval=1) as bar:
         started = time.perf_counter()
         for step in range(done + 1, total + 1):
@@ -891,19 +903,17 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
             evaluating = step % args.eval_frequency == 0 or step == total
             if step % 250 and not evaluating:
                 continue
-            with torch.random.fork_rng(
-                [agent.device] if agent.device.type == "cuda" else []
-            ):  # leave training as it is
+            with torch.random.fork_rng([agent.device] if agent.device.type == "cuda" else []):  # or it shifts training
                 measured = {"losses/total": loss} | diagnose(agent, sample(data, args.batch_size))
             metrics = {name: value.mean().item() for name, value in measured.items()}
             finite = all(map(math.isfinite, metrics.values()))
             require(finite, f"The loss is not finite at step {step}; any checkpoint is kept. Lower the learning rate.")
             for message in set(health_warnings(metrics, data.rewards, args)) - warned:
-                tqdm.write(f"Warning: {message}", file=sys.stderr)
+                warn(message)
                 warned.add(message)
             metrics["charts/SPS"] = (step - done) / (time.perf_counter() - started)
             if evaluating:
-                metrics |= evaluate()
+                metrics |= zip(EVAL_METRICS, evaluate())
                 metrics |= normalized(metrics["eval/episodic_return"], stats)
                 history.append({"step": step, **metrics})
                 save_run(run_dir, agent, policy, stats, history)
@@ -933,6 +943,7 @@ def parse_args(argv: list[str]) -> Args:
 
 
 def cli() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too removes half-written files
     try:
         main(parse_args(sys.argv[1:]))
     except (UserError, OSError) as error:

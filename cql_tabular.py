@@ -9,7 +9,7 @@ With mu the distribution whose Q-values are pushed down and beta the behaviour p
     min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2,    solved by    Q = target - alpha (mu / beta - 1)
 
 Above the divider: evaluation and control. Below it: problems, the paper's guarantees, the figure and `main`.
-A pair (s, a) that the data lacks has no target. Plain Q-iteration leaves it at 0; CQL gives it the worst value possible.
+A pair (s, a) that the data lacks has no target. Plain Q-iteration leaves it at 0; CQL gives it the worst value.
 """
 
 import json
@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 import torch
 import tyro
 from matplotlib.figure import Figure
@@ -80,7 +81,7 @@ def cql_evaluate(
     Pairs that the behaviour policy never takes get `floor`: by default, the lowest reward for ever.
     """
     floor = min(rewards.min().item(), 0) / (1 - gamma) if floor is None else floor
-    unseen = (behavior == 0) & (alpha > 0)
+    unseen = (behavior == 0) & bool(alpha)
     rewards = (rewards - alpha * cql_penalty(policy, behavior, pointwise)).masked_fill(unseen, floor)
     return policy_evaluate(transitions * ~unseen[..., None], rewards, policy, gamma)
 
@@ -136,7 +137,7 @@ def cql_step(target: Tensor, q: Tensor, behavior: Tensor, alpha: float, log_prio
 
 def cql_control(model: Model, alpha: float, variant: str = "h") -> tuple[Tensor, Tensor]:
     """CQL(H), or CQL(rho) with the previous policy as the prior. The policy is the softmax of Q, as in Theorem 3.3."""
-    unseen = (model.behavior == 0) & (alpha > 0)
+    unseen = (model.behavior == 0) & bool(alpha)
     barred = torch.zeros_like(model.rewards).masked_fill(unseen & ~unseen.all(1, keepdim=True), -math.inf)
 
     def improve(target: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
@@ -210,7 +211,8 @@ def make_problem(args: Args) -> Problem:
     """The dataset's states are drawn independently from the behaviour policy's occupancy, as the theory assumes."""
     torch.manual_seed(args.seed)
     outcomes, start, grid = outcome_table(args.env_id)
-    chance, successor, reward, end = outcomes.unbind(3)  # [S, A, K] each
+    start = start.to("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
+    chance, successor, reward, end = outcomes.to(start).unbind(3)  # [S, A, K] each
     floor = min(reward.min().item(), 0) / (1 - args.gamma)
 
     def model(chance: Tensor, behavior: Tensor) -> Model:
@@ -221,10 +223,9 @@ def make_problem(args: Args) -> Problem:
     true = data = model(chance, args.behavior_quality * optimal + (1 - args.behavior_quality) / optimal.shape[1])
     visits, error = occupancy(true, true.behavior, start), 0 * optimal
     if not args.exact:
-        draws = torch.multinomial(
-            (visits[:, None, None] * true.behavior[..., None] * chance).flatten(), args.dataset_size, True
-        )
-        counts = draws.bincount(minlength=chance.numel()).view_as(chance).double()
+        density = (visits[:, None] * true.behavior)[..., None] * chance
+        draws = torch.multinomial(density.flatten().cpu(), args.dataset_size, replacement=True)  # alike on any device
+        counts = draws.bincount(minlength=chance.numel()).view_as(chance).to(chance)
         pair_counts, visits = counts.sum(2), counts.sum((1, 2))
         data = model(divide(counts, pair_counts[..., None]), divide(pair_counts, visits[:, None]))
         # Hoeffding's bound for the reward and Weissman's L1 bound for the K outcomes, with a union over all pairs.
@@ -232,12 +233,8 @@ def make_problem(args: Args) -> Problem:
         c_reward = (reward.max() - reward.min()) * math.sqrt((math.log(2) + log_risk) / 2)
         c_transition = math.sqrt(2 * (chance.shape[2] * math.log(2) + log_risk))
         error = torch.where(pair_counts > 0, (c_reward + args.gamma * c_transition * v_max) / pair_counts.sqrt(), v_max)
-    device = "cuda" if args.cuda and torch.cuda.is_available() else "cpu"
-    true, data = (
-        Model(m.transitions.to(device), m.rewards.to(device), m.behavior.to(device), *m[3:]) for m in (true, data)
-    )
     alpha = reward.abs().max().item() / 10 if args.cql_alpha is None else args.cql_alpha
-    return Problem(true, data, start.to(device), (visits / visits.sum()).to(device), error.to(device), grid, alpha)
+    return Problem(true, data, start, visits / visits.sum(), error, grid, alpha)
 
 
 def value(model: Model, policy: Tensor, alpha: float = 0.0, pointwise: bool = False) -> tuple[Tensor, Tensor]:
@@ -279,15 +276,13 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
     penalty, ratio = cql_penalty(policy, behavior), divide(policy, behavior)
     d_cql, conservative = (policy * penalty).sum(1), alpha > 0
     yield "3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True
-    yield (
-        "3.1  ... and below the true Q",
-        (true_q - q1)[seen].min(),
-        (alpha * ratio >= error)[behavior > 0].all() and conservative,
-    )
+    enough = conservative and (alpha * ratio >= error)[behavior > 0].all()
+    yield "3.1  ... and below the true Q", (true_q - q1)[seen].min(), enough
     yield "3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True
-    enough = (alpha * d_cql + 1e-12 >= (policy * error).sum(1))[seen].all() and conservative
+    enough = conservative and (alpha * d_cql + 1e-12 >= (policy * error).sum(1))[seen].all()
     yield "3.2  ... and below the true V", (true_v - v2)[seen].min(), enough
     yield "3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True
+
     for name, actor in {"softmax": policy, "greedy": greedy(policy)}.items():
         distance = (actor - policy).abs().sum(1) / 2
         margin = value(data._replace(rewards=alpha * penalty), actor)[1]  # all the penalties that the actor meets
@@ -296,23 +291,18 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
     target = data.rewards + data.gamma * data.transitions @ (policy * q).sum(1)
     widening = ((behavior - policy) * (q - target)).sum(1)[choice if choice.any() else seen]
     yield "3.4  The backup widens the gap between data and policy", widening.min(), conservative and choice.any()
-    rivals = max(start @ value(data, rival, alpha)[1] for rival in (cloned, policy, methods["CQL(rho)"][1]))
-    yield (
-        "3.5  The penalised optimum beats its rivals under Equation 2",
-        start @ value(data, best, alpha)[1] - rivals,
-        True,
-    )
+
+    scores = [start @ value(data, actor, alpha)[1] for actor in (best, cloned, policy, methods["CQL(rho)"][1])]
+    yield "3.5  The penalised optimum beats its rivals under Equation 2", scores[0] - max(scores[1:]), True
     gain, data_gain = (start @ (value(model, best)[1] - value(model, cloned)[1]) for model in (true, data))
     zeta = sum(occupancy(data, actor, start) @ (actor * error).sum(1) for actor in (best, cloned)) - data_gain
     yield "3.6  It is truly no worse than cloning, less zeta", gain + zeta, True
+
     one_step = data._replace(rewards=target, gamma=0.0)
     plain, linear = (linear_cql(random_features(q), one_step, policy, weights, a) for a in (0.0, 1.0))
     excess, drop = (weights @ (policy * (plain - other)).sum(1) for other in (target, linear))
-    yield (
-        "D.1  A linear backup is below the exact one on average",
-        alpha * drop - excess,
-        alpha * drop >= max(excess, 0),
-    )
+    margin = alpha * drop - excess
+    yield "D.1  A linear backup is below the exact one on average", margin, drop > 0 and alpha >= excess / drop
     nu = normalize((behavior > 0).double())
     halfway = (nu + behavior) / 2
     overestimate = alpha * (halfway * divide(nu - halfway, behavior)).sum(1).max()
@@ -321,15 +311,15 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
 
 def draw(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]], title: str, path: Path) -> None:
     figure = Figure(figsize=(11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[2, 3])
+    top, bottom = figure.subfigures(2, height_ratios=[2, 3], squeeze=False).flat
     top.suptitle(f"{title}. Red is an overestimate; grey states have no data.")
     maps = {"True value of CQL(H)'s policy": value(problem.true, methods["CQL(H)"][1])[1]}
     for name in ["Q-iteration", "CQL(H)"]:
         q, policy = methods[name]
         maps[f"{name}: estimate - truth"] = (policy * q).sum(1) - value(problem.true, policy)[1]
     cells = torch.stack([*maps.values()]).where(problem.state_weights > 0, math.nan)
-    cells = cells.view(3, *problem.grid, -1).nanmean(3).cpu()  # Taxi has many states in a cell
-    limit = cells[1:].nan_to_num().abs().max().item() + 1e-9
+    cells = cells.view(3, *problem.grid, -1).nanmean(3).cpu().numpy()  # Taxi has many states in a cell
+    limit = np.nanmax(abs(cells[1:])) + 1e-9
     errors = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     for axes, name, image, colours in zip(top.subplots(1, 3), maps, cells, [{}, errors, errors]):
         top.colorbar(axes.imshow(image, aspect="auto", **colours), location="bottom")

@@ -44,7 +44,8 @@ class Sweep:
 
 
 def load_script(name: str) -> Any:
-    sys.path += [folder for folder in (str(ROOT), str(ROOT / "benchmarks")) if folder not in sys.path]
+    if str(ROOT) not in sys.path:
+        sys.path.insert(0, str(ROOT))
     return importlib.import_module(name)
 
 
@@ -119,6 +120,8 @@ def visible_gpus() -> list[int]:
 
 def main(sweep: Sweep) -> Curves:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    paths = [str(ROOT), str(ROOT / "benchmarks"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    os.environ["PYTHONPATH"] = os.pathsep.join(paths)  # so that the jobs find the scripts
     runs = plan(sweep)
     if unfinished := [run for run in runs.values() if run.curve() is None]:
         print(f"Starting {len(unfinished)} of {len(runs)} runs. Their output goes to {sweep.out}/logs.", flush=True)

@@ -1,0 +1,63 @@
+import os
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=15, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """No test sees the user's caches, writes in the checkout or reaches a real host."""
+    monkeypatch.chdir(tmp_path)
+    for name in ["D4RL_DATASET_DIR", "ATARI_DATASET_DIR", "MINARI_DATASETS_PATH"]:
+        monkeypatch.setenv(name, str(tmp_path / "cache"))
+    for name in ["D4RL_DATASET_URL", "ATARI_DATASET_URL"]:
+        monkeypatch.setenv(name, "no-scheme")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def reference():
+    if not os.environ.get("CQL_REFERENCE_DATA"):
+        pytest.skip("needs other people's data: set CQL_REFERENCE_DATA")
+    return Path(os.environ["CQL_REFERENCE_DATA"])
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server = self.server
+        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if server.ranges else 0
+        server.requests.append((self.path, start))
+        if self.path not in server.files:
+            return self.send_error(404)
+        body = server.files[self.path][start:]
+        self.send_response(206 if start else 200)
+        if server.lengths:
+            self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body[: len(body) // 2] if server.cut else body)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """A file server on loopback that both scripts download from. Set `cut` to stop each reply halfway."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.files, server.requests, server.cut, server.ranges, server.lengths = {}, [], False, True, True
+        server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
+        monkeypatch.setenv("D4RL_DATASET_URL", server.url)
+        monkeypatch.setenv("ATARI_DATASET_URL", server.url)
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()

@@ -1,0 +1,142 @@
+"""Small datasets, environments and runs that several test files use."""
+
+import gzip
+import io
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import h5py
+import numpy as np
+import tfrecord
+import torch
+from PIL import Image
+
+import cql_atari
+import cql_continuous
+
+ROOT = Path(__file__).resolve().parents[1]
+CPU = torch.device("cpu")
+TINY = dict(total_timesteps=4, eval_episodes=1, batch_size=8, cuda=False, run_dir="run")
+
+
+class Toy(gym.Env):
+    """Observations near 1,000 and a reward of 1 a step, with any action bounds."""
+
+    def __init__(self, low=(-1.0,), high=(1.0,)):
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (2,))
+        self.action_space = gym.spaces.Box(np.float32(low), np.float32(high))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.step(None)[0], {}
+
+    def step(self, action):
+        return np.float32(1000 + self.np_random.normal(size=2)), 1.0, False, False, {}
+
+
+gym.register("Toy-v0", Toy, max_episode_steps=5)
+gym.register("ToyWide-v0", Toy, max_episode_steps=5, kwargs={"low": (0, -3), "high": (100, -1)})
+
+
+def arrays(rows=20, obs_dim=2, act_dim=1, **changes):
+    rng = np.random.default_rng(0)
+    data = {
+        "observations": rng.standard_normal((rows, obs_dim), "f4"),
+        "actions": rng.uniform(-1, 1, (rows, act_dim)).astype("f4"),
+        "rewards": rng.random(rows, "f4"),
+        "terminals": np.arange(rows) % 10 == 9,
+        "timeouts": np.arange(rows) % 10 == 4,
+    }
+    return {key: value for key, value in (data | changes).items() if value is not None}
+
+
+def save(data, path="data.npz"):
+    if str(path).endswith(".npz"):
+        np.savez(path, **data)
+    else:
+        with h5py.File(path, "w") as file:
+            file.update(data)
+    return str(path)
+
+
+def save_gz(path, array):
+    with gzip.open(path, "wb", compresslevel=1) as file:
+        np.save(file, array)
+
+
+def write_dopamine(folder="Pong/1/replay_logs", number=0, lengths=(2, 9, 20), action=1):
+    """Episodes whose frames are filled with their row number, each after three blank rows."""
+    real = np.concatenate([[False] * 3 + [True] * length for length in lengths])
+    terminal = real & ~np.roll(real, -1)
+    frames = np.broadcast_to((np.arange(len(real)) * real)[:, None, None], (len(real), 84, 84))
+    columns = {"observation": frames.astype("u1"), "action": (real * action).astype("i4")}
+    columns |= {"reward": real.astype("f4"), "terminal": terminal.astype("u1")}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, column in columns.items():
+        save_gz(f"{folder}/$store$_{name}_ckpt.{number}.gz", column)
+    save_gz(f"{folder}/add_count_ckpt.{number}.gz", np.array(len(real)))
+    return folder
+
+
+def shard(lengths, last_is_piece=False):
+    """An RL Unplugged shard of incompressible frames, and the frames of each episode."""
+    rng, episodes = np.random.default_rng(0), []
+    writer = tfrecord.TFRecordWriter("shard.tmp")
+    for index, length in enumerate(lengths):
+        episodes.append(rng.integers(1, 256, (length, 84, 84), dtype="u1"))
+        pngs = [io.BytesIO() for _ in range(length)]
+        for frame, png in zip(episodes[-1], pngs):
+            Image.fromarray(frame).save(png, "PNG")
+        final = float(last_is_piece and index == len(lengths) - 1)
+        fields = {"observations": ([png.getvalue() for png in pngs], "byte"), "actions": ([2] * length, "int")}
+        fields |= {"clipped_rewards": ([1.0] * length, "float"), "discounts": ([1.0] * (length - 1) + [final], "float")}
+        writer.write(fields)
+    writer.close()
+    return gzip.compress(Path("shard.tmp").read_bytes(), 1), episodes
+
+
+def tiny_settings(script):
+    """Settings for a run of a moment, whose data is written to the working directory if it is not there."""
+    if script is cql_atari:
+        if not Path("Pong").exists():
+            write_dopamine()
+        data = dict(dataset="Pong", data_fraction=1.0, num_checkpoints=1)
+        return TINY | data | dict(num_channels=2, num_quantiles=5, eval_max_steps=20, target_network_frequency=3)
+    if not Path("data.npz").exists():
+        save(arrays(obs_dim=3))
+    return TINY | dict(env_id="Pendulum-v1", dataset="data.npz", hidden_size=8)
+
+
+def run(script=cql_continuous, **settings):
+    return script.main(script.Args(**tiny_settings(script) | settings))
+
+
+def as_flags(settings):
+    flags = {name.replace("_", "-"): value for name, value in settings.items()}
+    return [f"--{k}" if v is True else f"--no-{k}" if v is False else f"--{k}={v}" for k, v in flags.items()]
+
+
+def metrics(run_dir="run"):
+    return [json.loads(line) for line in Path(run_dir, "metrics.jsonl").read_text().splitlines()]
+
+
+def checkpoint(run_dir="run"):
+    return torch.load(Path(run_dir, "checkpoint.pt"), weights_only=True)
+
+
+def agent_and_batch(script, device=CPU, **settings):
+    if script is cql_atari:
+        args = script.Args(**dict(num_channels=2, num_quantiles=5) | settings)
+        frames = torch.randint(256, (8, 5, 84, 84), dtype=torch.uint8)
+        columns = frames[:, :4], torch.randint(3, (8,)), torch.randn(8), frames[:, 1:], torch.arange(8.0) % 2
+        agent = script.CQL(3, args, device)
+    else:
+        columns = torch.randn(8, 3), 2 * torch.rand(8, 2) - 1, torch.randn(8), torch.randn(8, 3), torch.arange(8.0) % 2
+        agent = script.CQL(3, 2, script.Args(**dict(hidden_size=16) | settings), device)
+    return agent, script.Batch(*(column.to(device) for column in columns))
+
+
+def gradient(module, loss):
+    grads = torch.autograd.grad(loss, [p for p in module.parameters() if p.requires_grad], materialize_grads=True)
+    return torch.cat([grad.flatten() for grad in grads])

@@ -1,0 +1,189 @@
+import gzip
+import io
+import re
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import CPU, run, save_gz, shard, write_dopamine
+
+import cql_atari as cql
+
+
+def load(num_actions=6, **settings):
+    return cql.load_dataset(cql.Args(**dict(data_fraction=1.0, num_checkpoints=1) | settings), num_actions, CPU)
+
+
+@pytest.mark.parametrize(("number", "cap"), [(0, ""), (1, ""), (2, ""), (0, "_cap300"), (1, "_cap300")])
+def test_transitions_equal_those_of_dopamines_sampler(reference, number, cap):
+    for path in (reference / "dopamine/dqn/Breakout/1/replay_logs").glob(f"*.{number}.gz"):
+        shutil.copy(path, ".")
+    truth = np.load(reference / f"dopamine/truth/Breakout_1_ckpt{number}{cap}.npz")
+    data, _ = load(4, env_id="Breakout", dataset=".", data_fraction=0.1 if cap else 1.0)
+    assert set(data.valid.tolist()) ^ set(truth["drawn_indices"].tolist()) <= ({298, 299} if cap else set())
+    rows = np.isin(truth["indices"], data.valid)
+    batch = cql.gather(data, torch.tensor(truth["indices"][rows]).long())
+    assert rows.sum() >= 39
+    for ours, key in zip(batch, ["state", "action", "reward", "next_state", "terminal"]):
+        np.testing.assert_array_equal(ours.movedim(1, -1) if ours.ndim > 1 else ours, truth[key][rows])
+
+
+def test_the_real_bucket_files_have_their_stated_return(reference):
+    folder = reference / "dqn_replay/dqn/Pong/1/replay_logs"
+    actions, rewards, ends = (
+        cql.load_array(folder / f"$store$_{key}_ckpt.0.gz") for key in ("action", "reward", "terminal")
+    )
+    returns = cql.episode_returns(cql.Rows(np.zeros(3), actions, rewards, ends, ends != 0))
+    assert np.mean(returns) == pytest.approx(-19.2, abs=0.05)
+
+
+def test_only_the_prefix_of_a_real_sized_checkpoint_is_unpacked(reference):
+    shutil.copytree(reference / "dqn_replay/dqn", "dqn", copy_function=shutil.copyfile)
+    Path("dqn/Pong/1/replay_logs").chmod(0o755)
+    with gzip.open("dqn/Pong/1/replay_logs/$store$_observation_ckpt.0.gz", "wb", compresslevel=1) as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": (10**6, 84, 84)})
+        file.write(bytes(10_000 * 84 * 84))  # reading any further would fail
+    data, stats = load(dataset="dqn", data_fraction=0.01, num_checkpoints=50)
+    assert len(data.frames) == 10_000 and -21 <= stats["mean_return"] <= -19
+
+
+def test_the_real_rl_unplugged_episodes_have_their_stated_returns(reference):
+    data, stats = load(9, env_id="Asterix", dataset=str(reference / "rl_unplugged"), data_fraction=0.01)
+    assert (stats["transitions"], stats["episodes"], stats["mean_return"]) == (1093 + 600, 2, (66 + 29) / 2)
+    assert data.terminals.sum() == 2
+
+
+@pytest.mark.parametrize(("game", "folder"), [("Breakout", "dopamine"), ("Asterix", "rl_unplugged")])
+def test_a_run_on_each_real_fixture(reference, game, folder):
+    assert run(cql, env_id=game, dataset=str(reference / folder), data_fraction=0.1)["step"] == 4
+
+
+def test_stacks_are_zero_padded_and_each_frame_is_stored_once():
+    data, stats = load(dataset=write_dopamine(lengths=(2, 3, 2)))
+    batch = cql.gather(data, data.valid)
+    assert batch.obs[:, :, 0, 0].tolist() == [
+        [0, 0, 0, 3], [0, 0, 3, 4], [0, 0, 0, 8], [0, 0, 8, 9], [0, 8, 9, 10], [0, 0, 0, 14],
+    ]  # fmt: skip
+    assert batch.next_obs[:, -1, 0, 0].tolist() == [4, 0, 9, 10, 0, 15]
+    assert batch.terminals.tolist() == [0, 1, 0, 0, 1, 0]
+    assert data.frames.nbytes == 16 * 7056 and stats["mean_return"] == pytest.approx(7 / 3)
+
+
+@pytest.mark.parametrize(
+    "folder", ["root", "root/dqn", "root/dqn/Pong", "root/dqn/Pong/2", "root/dqn/Pong/2/replay_logs"]
+)
+def test_the_dataset_may_be_any_level_of_the_tree(folder):
+    for other in ["Pong/1", "Breakout/2"]:
+        write_dopamine(f"root/dqn/{other}/replay_logs")
+    write_dopamine("root/dqn/Pong/2/replay_logs", action=5)
+    assert load(dataset=folder, data_run=2)[0].actions.max() == 5
+
+
+def test_checkpoints_are_found_in_numeric_order_and_a_shortfall_is_stated(capsys):
+    for action, number in enumerate([0, 2, 10, 50], 1):
+        write_dopamine(number=number, action=action)
+    data, _ = load(dataset="Pong", num_checkpoints=50)
+    assert data.actions[data.valid].unique_consecutive().tolist() == [1, 2, 3]
+    assert "first 50 checkpoints, but found these 3: [0, 2, 10]" in capsys.readouterr().err
+
+
+def test_data_from_another_game_is_refused_by_name():
+    with pytest.raises(cql.UserError, match=r"action_ckpt.0.gz has action 17, but Pong has 6"):
+        load(dataset=write_dopamine(action=17))
+    with pytest.raises(cql.UserError, match=r"action_ckpt.0.gz is from Breakout, not Pong"):
+        load(dataset=write_dopamine("Breakout/1/replay_logs"))
+    with pytest.raises(cql.UserError, match=r"holds no .* of Seaquest, run 1"):
+        load(dataset=".", env_id="Seaquest")
+
+
+DAMAGE = {
+    "empty": lambda path: path.write_bytes(b""),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[: path.stat().st_size // 2]),
+    "text": lambda path: path.write_bytes(b"<Error>AccessDenied</Error>"),
+    "pickle": lambda path: save_gz(path, np.array([{}], object)),
+    "nothing inside": lambda path: path.write_bytes(gzip.compress(b"")),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("name", ["$store$_observation", "$store$_action", "$store$_terminal", "add_count", "shard"])
+def test_a_damaged_file_is_named(name, damage):
+    path = Path("run_1-00000-of-00050") if name == "shard" else Path(write_dopamine(), f"{name}_ckpt.0.gz")
+    if name == "shard":
+        path.write_bytes(shard([5, 5])[0])
+    DAMAGE[damage](path)
+    with pytest.raises(cql.UserError, match=re.escape(path.name)):
+        load(dataset=".", data_fraction=0.01 if name == "shard" else 1.0)
+
+
+def test_a_missing_file_a_bad_reward_and_a_flipped_bit_are_named():
+    Path(write_dopamine(), "$store$_observation_ckpt.0.gz").unlink()
+    with pytest.raises(cql.UserError, match=r"observation_ckpt\.0\.gz"):
+        load(dataset="Pong")
+    save_gz(Path(write_dopamine(), "$store$_reward_ckpt.0.gz"), np.where(np.arange(40) == 7, np.nan, 0))
+    with pytest.raises(cql.UserError, match=r"rewards .* not finite in row 7"):
+        load(dataset="Pong")
+    records = bytearray(gzip.decompress(shard([5])[0]))
+    records[999] ^= 1
+    Path("run_1-00000-of-00050").write_bytes(gzip.compress(records))
+    with pytest.raises(cql.UserError, match=r"of-00050 .*checksum"):
+        load(dataset=".", data_fraction=0.01)
+
+
+def test_an_old_80_byte_header_is_parsed():
+    path = Path(write_dopamine(), "$store$_observation_ckpt.0.gz")
+    frames = np.load(io.BytesIO(gzip.decompress(path.read_bytes())))
+    header = b"{'descr': '|u1', 'fortran_order': False, 'shape': (40, 84, 84), }".ljust(69) + b"\n"
+    path.write_bytes(gzip.compress(b"\x93NUMPY\x01\x00\x46\x00" + header + frames.tobytes()))
+    np.testing.assert_array_equal(load(dataset="Pong")[0].frames, frames)
+
+
+def test_pieces_of_episodes_at_a_shards_edges_are_neither_padded_nor_ended():
+    content, episodes = shard([6, 2, 3], last_is_piece=True)
+    Path("run_1-00001-of-00050").write_bytes(content)
+    data, stats = load(dataset=".", data_fraction=0.01)
+    batch = cql.gather(data, data.valid)
+    np.testing.assert_array_equal(batch.obs[0], episodes[0][:4])
+    np.testing.assert_array_equal(batch.next_obs[-1, 1:], episodes[2])
+    assert batch.terminals.tolist() == [0, 0, 1, 0, 1, 0, 0] and stats["episodes"] == 1
+
+
+def test_a_request_too_large_for_memory_is_refused_before_any_download(server, monkeypatch):
+    monkeypatch.setattr(cql.psutil, "virtual_memory", lambda: SimpleNamespace(available=2e9))
+    with pytest.raises(cql.UserError, match=r"needs 36\.3 GB.*--data-fraction"):
+        load(data_fraction=0.1, num_checkpoints=50)
+    assert not server.requests
+
+
+@pytest.fixture
+def hosted(server):
+    content, episodes = shard([10] * 20)
+    server.files = {f"/Pong/run_1-0000{number}-of-00050": content for number in range(2)}
+    return content, episodes
+
+
+def test_only_a_prefix_is_fetched_and_a_later_run_needs_no_network(server, hosted):
+    first, _ = load(data_fraction=30e-6, num_checkpoints=2)
+    np.testing.assert_array_equal(first.frames[3:13], hosted[1][0])
+    assert len(first.frames) == 60 and all(p.stat().st_size < len(hosted[0]) / 4 for p in Path("cache/Pong").iterdir())
+    assert run(cql, dataset=None, data_fraction=30e-6, num_checkpoints=2)["step"] == 4
+    assert len(server.requests) == 2
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_fetch_cut_off_halfway_continues(server, hosted, ranges):
+    server.cut, server.ranges = True, ranges
+    with pytest.raises(cql.UserError, match="Repeat the command"):
+        load(data_fraction=0.01)
+    server.cut = False
+    assert load(data_fraction=0.01)[1]["transitions"] == load(data_fraction=0.01)[1]["transitions"] == 200
+    assert Path("cache/Pong/run_1-00000-of-00050.prefix").read_bytes() == hosted[0]
+    assert len(server.requests) == 2 and (server.requests[1][1] > len(hosted[0]) / 3) == ranges
+
+
+def test_a_game_that_the_host_lacks_is_named(server):
+    with pytest.raises(cql.UserError, match="Gravitar/run_3-00000-of-00049 gave HTTP 404"):
+        load(env_id="gravitar", data_run=3, data_fraction=0.01)

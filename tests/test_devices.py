@@ -1,0 +1,131 @@
+"""What can be shown about the updates without a GPU, and the same with one where there is one."""
+
+import copy
+
+import emulate_bf16
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import agent_and_batch, gradient, metrics, run
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import cql_atari
+import cql_continuous
+import cql_tabular
+
+both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+MODES = [
+    (cql_continuous, dict(bc_steps=1)),
+    (cql_continuous, dict(cql_variant="rho", cql_resample=True, bf16=True, max_backup=True)),
+    (cql_continuous, dict(cql_variant="var", cql_pointwise=True, cql_lagrange=False)),
+    (cql_atari, dict(target_network_frequency=2, bf16=True)),
+]
+
+
+class MetaOnly(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        assert all(x.is_meta for x in tree_leaves((args, result)) if torch.is_tensor(x)), operation
+        return result
+
+
+@pytest.mark.parametrize(("script", "settings"), MODES)
+def test_an_update_has_no_host_sync_or_cpu_tensor(script, settings):
+    meta = torch.device("meta")
+    agent, data = agent_and_batch(script, meta, **settings)
+    if script is cql_atari:
+        data = script.Replay(data.obs[:, 0], data.actions, data.rewards, data.terminals, data.actions, meta)
+    assert agent.update(script.sample(data, 4), 1).is_meta
+    agent.optimizer.step = lambda: None  # the fused Adam of real devices counts its steps there; meta's does not
+    with MetaOnly():
+        agent.update(script.sample(data, 4), 2)
+
+
+@pytest.mark.parametrize(("script", "settings"), MODES)
+def test_the_loss_is_one_graph_that_never_recompiles(script, settings):
+    torch.compiler.reset()
+    agent, batch = agent_and_batch(script, **settings)
+    counter = CompileCounterWithBackend("eager")
+    agent.compile(fullgraph=True, backend=counter)
+    for step in range(1, 4):
+        agent.update(batch, step)
+    assert counter.frame_count == 1
+
+
+@both
+def test_compile_agrees_with_eager_mode(script):
+    torch.compiler.reset()
+    losses = []
+    for compiled in [False, True]:
+        torch.manual_seed(1)
+        agent, batch = agent_and_batch(
+            script, compile=compiled, **({"bc_steps": 2} if script is cql_continuous else {})
+        )
+        with torch._inductor.config.patch(fallback_random=True), torch._dynamo.config.patch(error_on_recompile=True):
+            losses.append([agent.update(batch, step) for step in range(1, 5)])
+    torch.testing.assert_close(*losses, rtol=1e-4, atol=1e-4)
+
+
+@both
+def test_bf16_is_close_to_float32_and_its_emulation_closer(script, monkeypatch):
+    def grad(bf16):
+        torch.manual_seed(1)
+        agent, batch = agent_and_batch(script, bf16=bf16)
+        return gradient(agent, agent(batch, *[torch.tensor(False)] * (script is cql_continuous)))
+
+    exact, rounded = grad(False), grad(True)
+    for module, name in [(torch, "baddbmm"), (F, "linear"), (F, "conv2d")]:
+        monkeypatch.setattr(module, name, emulate_bf16.emulated(getattr(module, name)))
+    assert 0 < (rounded - exact).norm() < 0.1 * exact.norm()
+    assert (grad(True) - rounded).norm() < 0.3 * (rounded - exact).norm()
+
+
+def test_bf16_keeps_large_q_values_apart():
+    agent, batch = agent_and_batch(cql_continuous, bf16=True)
+    agent.critics.biases[-1].data += 300
+    q = agent.critics(batch.obs, batch.actions[:, None])
+    assert q.dtype == torch.float32 and len(q.unique()) == 16
+    agent, batch = agent_and_batch(cql_atari)
+    agent.network.head.bias.data += 300
+    assert len(agent.network(batch.obs, bf16=True).unique()) > 50
+
+
+@both
+def test_a_checkpoint_loads_onto_another_device(script):
+    agent, batch = agent_and_batch(script)
+    agent.update(batch, 1)
+    moved, _ = agent_and_batch(script, torch.device("meta"))
+    moved.optimizer.load_state_dict(copy.deepcopy(agent.optimizer.state_dict()))
+    assert moved.optimizer.state and all(x.is_meta for x in tree_leaves(list(moved.optimizer.state.values())))
+
+
+@needs_cuda
+@both
+def test_a_run_moves_between_gpu_and_cpu(script):
+    for steps, cuda in [(2, True), (4, False), (6, True)]:
+        run(script, total_timesteps=steps, cuda=cuda)
+    assert [line["step"] for line in metrics()] == [2, 4, 6]
+
+
+@needs_cuda
+@both
+def test_cuda_graphs_replay_without_a_sync(script):
+    torch.compiler.reset()
+    agent, batch = agent_and_batch(script, torch.device("cuda"), compile=True)
+    for step in range(1, 6):
+        agent.update(batch, step)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        loss = agent.update(batch, 6)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert loss.isfinite() and not torch._dynamo.utils.counters["inductor"]["cudagraph_skips"]
+
+
+@needs_cuda
+def test_tabular_results_are_the_same_on_a_gpu():
+    cpu, gpu = (cql_tabular.main(cql_tabular.Args(cuda=cuda))["returns"]["CQL(H)"] for cuda in (False, True))
+    assert gpu == pytest.approx(cpu)

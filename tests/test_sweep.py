@@ -1,0 +1,47 @@
+import tomllib
+from pathlib import Path
+
+import pytest
+import report
+import sweep
+from helpers import ROOT, as_flags, metrics, tiny_settings
+
+import cql_continuous
+
+
+def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    flags = " ".join(as_flags(tiny_settings(cql_continuous)))
+    variants = ("broken=--dataset gone.npz", "CQL=")
+    grid = sweep.Sweep(datasets=("Pendulum-v1",), variants=variants, seeds=(1,), flags=flags, out="out", workers=1)
+    sweep.main(grid)
+    table, out = Path("out/results.md").read_text(), capsys.readouterr().out
+    assert "failed" in table and f"{metrics('out/Pendulum-v1/CQL/1')[-1]['eval/episodic_return']:.1f}" in table
+    assert "no file at gone.npz" in out and Path("out/results.png").exists()
+    assert [run.curve() is None for run in sweep.plan(grid).values()] == [True, False]
+    for change in ["--total-timesteps 8", "--gamma 0.5"]:
+        grid.flags = f"{flags} {change}"
+        assert sweep.plan(grid)["Pendulum-v1", "CQL", 1].curve() is None
+
+
+def test_the_table_gives_last_scores_their_spread_and_published_ones():
+    def curve(*scores):
+        others = {"eval/episodic_return": 0, "eval/q_estimate": 1, "eval/discounted_return": 4}
+        return [{"eval/normalized_score": score} | others for score in scores]
+
+    table = report.table({("hopper-medium-v2", "CQL", 1): curve(99, 10), ("hopper-medium-v2", "CQL", 2): curve(0, 20)})
+    assert "| 15.0 ± 7.1 | 10.0, 20.0 | -3.0 ± 0.0 | CORL CQL 59.1 ± 3.8;" in table
+
+
+@pytest.mark.parametrize("name", tomllib.loads((ROOT / "benchmarks/grids.toml").read_text()))
+def test_every_named_grid_has_valid_settings(name):
+    grid = sweep.from_grid(name)
+    grid.seeds = (1,)
+    for (dataset, _, _), run in sweep.plan(grid).items():
+        script = sweep.load_script(run.script)
+        args = script.Args(**run.settings)
+        script.check_args(args)
+        assert script.task_name(args.env_id) if script is cql_continuous else script.game_name(args.env_id)
+        assert (
+            not name.startswith(("table", "v2")) or f"\n{dataset}," in (ROOT / "benchmarks/published.csv").read_text()
+        )

@@ -1,0 +1,246 @@
+"""The closed forms and the paper's theorems on random MDPs, against NumPy and SciPy."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
+
+import cql_tabular as cql
+
+S, A, GAMMA = 4, 3, 0.8
+
+
+def random_mdp(seed):
+    rng = np.random.default_rng(seed)
+    p, r = rng.dirichlet(np.ones(S), (S, A)), rng.normal(size=(S, A))
+    pi, beta = rng.dirichlet(np.ones(A), S), 0.9 * rng.dirichlet(np.ones(A), S) + 0.1 / A
+    model = cql.Model(*map(torch.tensor, (p, r, beta)), GAMMA, -100.0)
+    return SimpleNamespace(p=p, r=r, pi=pi, beta=beta, model=model, d=rng.dirichlet(np.full(S, 5)), rng=rng)
+
+
+mdps, alphas = st.integers(0, 10**6).map(random_mdp), st.floats(0.05, 3)
+
+
+def backup(m, q, pi):
+    return m.r + GAMMA * m.p @ (pi * q).sum(1)
+
+
+def true_q(m, pi):
+    q = np.zeros((S, A))
+    for _ in range(150):
+        q = backup(m, q, pi)
+    return q
+
+
+def evaluate(m, pi, alpha, pointwise=False):
+    return cql.cql_evaluate(*map(torch.tensor, (m.p, m.r, pi, m.beta)), GAMMA, alpha, pointwise).numpy()
+
+
+def argmin_q(m, target, penalty):
+    def objective(flat):
+        q = flat.reshape(S, A)
+        return (penalty(q) + (m.beta * (q - target) ** 2).sum(1) / 2).sum()
+
+    return minimize(objective, target.ravel(), jac="3-point", tol=1e-10).x.reshape(S, A)
+
+
+def d_cql(pi, beta):
+    return (pi**2 / beta).sum(-1) - 1
+
+
+@given(mdps, alphas, st.booleans())
+def test_equations_1_and_2_minimise_their_objectives(m, alpha, pointwise):
+    q, push = evaluate(m, m.pi, alpha, pointwise), m.pi - (0 if pointwise else m.beta)
+    np.testing.assert_allclose(q, argmin_q(m, backup(m, q, m.pi), lambda x: alpha * (push * x).sum(1)), atol=1e-4)
+
+
+@given(mdps, alphas, st.sampled_from(["h", "rho"]))
+def test_cql_control_minimises_equations_4_and_3(m, alpha, variant):
+    q, pi = (x.numpy() for x in cql.cql_control(m.model, alpha, variant))
+    prior = pi if variant == "rho" else 1
+    best = argmin_q(m, backup(m, q, pi), lambda x: alpha * (logsumexp(x, 1, prior) - (m.beta * x).sum(1)))
+    np.testing.assert_allclose(q, best, atol=1e-4)
+    np.testing.assert_allclose(pi, softmax(q, 1))
+
+
+@given(mdps)
+def test_q_iteration_is_the_best_of_all_deterministic_policies(m):
+    policies = [np.eye(A)[list(choice)] for choice in np.ndindex(*[A] * S)]
+    values = [
+        np.linalg.solve(np.eye(S) - GAMMA * np.einsum("sa,sat->st", pi, m.p), (pi * m.r).sum(1)) for pi in policies
+    ]
+    np.testing.assert_allclose(cql.q_iteration(m.model)[0].amax(1), np.max(values, 0), atol=1e-8)
+
+
+@given(mdps, alphas)
+def test_theorems_3_1_and_3_2(m, alpha):
+    q, q1, q2 = true_q(m, m.pi), evaluate(m, m.pi, alpha, True), evaluate(m, m.pi, alpha)
+    v, v1, v2 = ((m.pi * x).sum(1) for x in (q, q1, q2))
+    assert (q1 < q).all() and (v1 < v2).all() and (v2 < v).all()
+    np.testing.assert_allclose(evaluate(m, m.beta, alpha), true_q(m, m.beta), atol=1e-9)
+
+
+def test_theorem_3_2_is_not_pointwise():
+    bandit = [torch.tensor(x).double() for x in ([[[0.0], [0.0]]], [[0, 0]], [[1, 0]], [[0.5, 0.5]])]
+    assert cql.cql_evaluate(*bandit, 0.9, 1.0).tolist() == [[-1, 1]]
+
+
+def sampled(size, count):
+    """Problems on one MDP that differ in their data, with each one's greedy policy."""
+    for seed in range(count):
+        problem = cql.make_problem(
+            cql.Args("FrozenLake-v1", seed=seed, gamma=0.8, dataset_size=size, behavior_quality=0.3)
+        )
+        seen_q = cql.q_iteration(problem.data)[0].masked_fill(problem.data.behavior == 0, -1)
+        yield problem, cql.greedy(seen_q)
+
+
+def alpha_needed(problem, pi):
+    d = (pi * cql.cql_penalty(pi, problem.data.behavior)).sum(1)
+    return ((pi * problem.error).sum(1) / d)[problem.state_weights > 0].max().item()
+
+
+def test_with_sampling_error_the_bound_holds_at_its_alpha_while_alpha_0_overestimates():
+    covered, bounded, naive_error = [], [], []
+    for problem, pi in sampled(20_000, 40):
+        (true_q, true_v), seen = cql.value(problem.true, pi), problem.state_weights > 0
+        data_backup = problem.data.rewards + 0.8 * problem.data.transitions @ true_v
+        covered.append(((data_backup - true_q).abs() <= problem.error).all())
+        soft = 0.9 * pi + 0.1 * cql.normalize(problem.data.behavior)
+        pointwise_alpha = cql.divide(problem.error * problem.data.behavior, soft).max().item()
+        q_holds = cql.value(problem.data, soft, pointwise_alpha, True)[0] <= cql.value(problem.true, soft)[0]
+        v_holds = cql.value(problem.data, pi, alpha_needed(problem, pi))[1] <= true_v
+        bounded.append(q_holds[seen].all() and v_holds[seen].all())
+        naive_error.append((problem.start @ (cql.value(problem.data, pi)[1] - true_v)).item())
+    assert np.mean(covered) >= 0.95 and np.mean(bounded) >= 0.95
+    assert np.mean(naive_error) > 2 * np.std(naive_error) / 40**0.5
+
+
+def test_the_alpha_needed_falls_as_one_over_the_root_of_the_data():
+    small, large = (alpha_needed(*next(sampled(size, 1))) for size in (30_000, 3_000_000))
+    assert 5 < small / large < 20
+
+
+@given(mdps, alphas, st.floats(0, 1))
+def test_theorem_3_3(m, alpha, step):
+    q, mu = (x.numpy() for x in cql.cql_control(m.model, alpha))
+    assert ((mu * q).sum(1) < (mu * true_q(m, mu)).sum(1)).all()
+    allowed = d_cql(mu, m.beta) / (mu / m.beta).max(1)
+    pi = mu + (m.pi - mu) * (step * np.minimum(1, allowed / (abs(m.pi - mu).sum(1) / 2)))[:, None]
+    assert ((pi * (q - backup(m, q, mu))).sum(1) <= 1e-9).all()
+
+
+def test_theorem_3_3_fails_for_the_greedy_policy_which_breaks_its_condition():
+    bandit = cql.Model(
+        torch.zeros(1, 2, 1).double(), torch.zeros(1, 2).double(), torch.tensor([[0.9, 0.1]]).double(), 0, 0
+    )
+    q, mu = (x.numpy() for x in cql.cql_control(bandit, 1.0))
+    assert q.max() > 0.1  # its true value is 0
+    assert d_cql(mu, np.array([0.9, 0.1])) < (mu / [0.9, 0.1]).max() * (1 - mu.max())
+
+
+@given(mdps, alphas)
+def test_theorem_3_4(m, alpha):
+    """A backup widens the gap by alpha * D_CQL, so a large enough alpha outweighs any error in Q."""
+    exact, noisy = true_q(m, m.pi), backup(m, m.rng.normal(0, 9, (S, A)), m.pi)
+
+    def gap(q):
+        return ((m.beta - m.pi) * q).sum(1)
+
+    def step(alpha):
+        return cql.cql_evaluate(*map(torch.tensor, (m.p, noisy, m.pi, m.beta)), 0, alpha).numpy()
+
+    np.testing.assert_allclose(gap(step(alpha)) - gap(noisy), alpha * d_cql(m.pi, m.beta), atol=1e-9)
+    needed = ((gap(exact) - gap(noisy)) / d_cql(m.pi, m.beta)).max()
+    assert (gap(step(max(needed, 0) * 1.01 + 0.01)) > gap(exact)).all()
+    assert needed <= 0 or (gap(step(0.9 * needed)) < gap(exact)).any()
+
+
+@given(mdps, alphas)
+def test_theorem_3_5(m, alpha):
+    def objective(pi):
+        visits = np.linalg.solve(np.eye(S) - GAMMA * np.einsum("sa,sat->ts", pi, m.p), m.d)
+        return visits @ ((pi * m.r).sum(1) - alpha * d_cql(pi, m.beta))
+
+    assert m.d @ (m.pi * evaluate(m, m.pi, alpha)).sum(1) == pytest.approx(objective(m.pi))
+    simplex = dict(bounds=[(0, 1)] * (S * A), constraints={"type": "eq", "fun": lambda x: x.reshape(S, A).sum(1) - 1})
+    numerical = minimize(lambda x: -objective(x.reshape(S, A)), m.beta.ravel(), tol=1e-12, **simplex)
+    assert objective(cql.penalized_control(m.model, alpha)[1].numpy()) == pytest.approx(-numerical.fun, abs=1e-6)
+
+
+@given(mdps, alphas)
+def test_theorem_3_6_improves_by_the_penalty_in_the_datas_mdp(m, alpha):
+    pi = cql.penalized_control(m.model, alpha)[1].numpy()
+    visits = np.linalg.solve(np.eye(S) - GAMMA * np.einsum("sa,sat->ts", pi, m.p), m.d)
+    gain = m.d @ ((pi * true_q(m, pi)).sum(1) - (m.beta * true_q(m, m.beta)).sum(1))
+    assert gain >= alpha * visits @ d_cql(pi, m.beta) > 0
+
+
+def test_theorem_3_6_needs_its_sampling_error_term():
+    gains = []
+    for seed in range(12):
+        problem = cql.make_problem(cql.Args("random", seed=seed, gamma=0.8, dataset_size=300, behavior_quality=0.9))
+        policies = cql.penalized_control(problem.data, 0.01)[1], cql.normalize(problem.data.behavior)
+        true, data = ([problem.start @ cql.value(model, pi)[1] for pi in policies] for model in problem[:2])
+        for pi, actual, estimated in zip(policies, true, data):
+            assert abs(actual - estimated) <= cql.occupancy(problem.data, pi, problem.start) @ (pi * problem.error).sum(
+                1
+            )
+        gains.append(true[0] - true[1])
+    assert min(gains) < 0
+
+
+def linear(m, features, alpha, target=None):
+    model = m.model if target is None else m.model._replace(rewards=torch.tensor(target), gamma=0)
+    return cql.linear_cql(torch.tensor(features), model, torch.tensor(m.pi), torch.tensor(m.d), alpha).numpy()
+
+
+@given(mdps, alphas)
+def test_linear_cql_minimises_equation_2_and_generalises_the_table(m, alpha):
+    features = m.rng.normal(size=(S, A, 3))
+    q = linear(m, features, alpha)
+
+    def objective(w):
+        x = features @ w
+        return m.d @ (alpha * (m.pi - m.beta) * x + m.beta * (x - backup(m, q, m.pi)) ** 2 / 2).sum(1)
+
+    np.testing.assert_allclose(q, features @ minimize(objective, np.zeros(3), jac="3-point", tol=1e-10).x, atol=1e-4)
+    np.testing.assert_allclose(linear(m, np.eye(S * A).reshape(S, A, -1), alpha), evaluate(m, m.pi, alpha), atol=1e-7)
+
+
+@given(mdps)
+def test_theorem_d_1_with_a_constant_feature(m):
+    features = np.dstack([np.ones((S, A)), m.rng.normal(size=(S, A, 3))])
+    flat, density, weights = (
+        features.reshape(-1, 4),
+        np.diag((m.d[:, None] * m.beta).ravel()),
+        (m.d[:, None] * m.pi).ravel(),
+    )
+    project = flat @ np.linalg.inv(flat.T @ density @ flat) @ flat.T @ density
+    drop = weights @ project @ (m.pi / m.beta - 1).ravel()
+    needed = weights @ (project @ m.r.ravel() - m.r.ravel()) / drop
+    assert drop > 0 and weights @ (linear(m, features, max(needed, 0) + 0.01, m.r) - m.r).ravel() < 0
+    assert needed <= 0 or weights @ (linear(m, features, 0.9 * needed, m.r) - m.r).ravel() > 0
+
+
+def test_theorem_d_1s_penalty_can_be_negative_at_a_state_and_without_a_constant_on_average():
+    at_a_state, on_average = [], []
+    for m in map(random_mdp, range(30)):
+        features, zero = m.rng.normal(size=(S, A, 2)), np.zeros((S, A))
+        at_a_state.append((m.pi * linear(m, np.dstack([zero + 1, features]), 1, zero)).sum(1).max())
+        on_average.append(m.d @ (m.pi * linear(m, features, 1, zero)).sum(1))
+    assert max(at_a_state) > 0 and max(on_average) > 0
+
+
+@given(mdps, alphas)
+def test_theorem_d_3(m, alpha):
+    """Pushing Q up under any nu but beta overestimates the policy halfway between the two."""
+    pi = (m.pi + m.beta) / 2
+    for nu, overestimates in [(m.pi, True), (m.beta, False)]:
+        q = argmin_q(m, m.r, lambda x, nu=nu: alpha * ((pi - nu) * x).sum(1))
+        assert (((pi * (q - m.r)).sum(1) > 0) == overestimates).all()
