@@ -317,8 +317,8 @@ def draw(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]], title: str
     for name in ["Q-iteration", "CQL(H)"]:
         q, policy = methods[name]
         maps[f"{name}: estimate - truth"] = (policy * q).sum(1) - value(problem.true, policy)[1]
-    cells = torch.stack([*maps.values()]).where(problem.state_weights > 0, math.nan)
-    cells = cells.view(3, *problem.grid, -1).nanmean(3).cpu().numpy()  # Taxi has many states in a cell
+    seen = torch.stack([*maps.values()]).where(problem.state_weights > 0, math.nan)
+    cells = seen.view(3, *problem.grid, -1).nanmean(3).cpu().numpy()  # Taxi has many states in a cell
     limit = np.nanmax(abs(cells[1:])) + 1e-9
     errors = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     for axes, name, image, colours in zip(top.subplots(1, 3), maps, cells, [{}, errors, errors]):
