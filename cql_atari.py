@@ -75,7 +75,7 @@ class Args:
     eval_episodes: int = 10  # episodes in an evaluation
     eval_max_steps: int = 27_000  # an evaluation episode is cut off here
 
-    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start
+    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start; the demo has none
     num_checkpoints: int = 50  # use this many of the 50 replay checkpoints, from the first
     data_run: int = 1  # which of the five DQN runs recorded the data
 
@@ -92,6 +92,7 @@ class Args:
         """Defaults come in layers: the fields above, the task's preset, a saved run's settings, then `given`."""
         if unknown := given.keys() - Args.__annotations__.keys():
             raise TypeError(f"Args has no setting named {', '.join(unknown)}")
+        given |= {name: str(value) for name, value in given.items() if isinstance(value, Path)}
         given = load_checkpoint(given.get("run_dir")).get("args", {}) | given
         vars(self).update(preset(given) | given)
 
@@ -184,7 +185,8 @@ class CQL(nn.Module):
 # The algorithm ends here. The rest feeds it data, evaluates it and saves the run.
 # ----------------------------------------------------------------------------------------------------------------------
 
-GAMES = {name.replace("_", ""): name.title().replace("_", "") for name in ale_py.roms.get_all_rom_ids()}
+gym.register_envs(ale_py)
+GAMES = {spec.name.lower(): spec.name for spec in gym.registry.values() if spec.namespace == "ALE"}
 HOST = "https://storage.googleapis.com/rl_unplugged/atari_episodes_ordered"
 DEMO = dict(total_timesteps=6_000, eval_frequency=2_000, eval_episodes=5, eval_max_steps=1_500, learning_rate=3e-4)
 DEMO |= dict(target_network_frequency=200, num_quantiles=50, num_channels=16, center_frames=True)
@@ -206,7 +208,7 @@ def game_name(env_id: str) -> str:
 def make_envs(env_id: str, num_envs: int, **kwargs: Any) -> Any:
     """Dopamine's protocol: sticky actions, whole games, unclipped scores, and no no-ops or FIRE at the start."""
     kwargs |= {"noop_max": 0, "use_fire_reset": False, "reward_clipping": False}
-    return gym.make_vec(f"ALE/{game_name(env_id)}-v5", num_envs, **kwargs)
+    return gym.make_vec(f"ALE/{game_name(env_id)}-v5", num_envs, num_threads=torch.get_num_threads(), **kwargs)
 
 
 class Rows(NamedTuple):
@@ -254,7 +256,7 @@ def naming(path: Path) -> Iterator[Path]:
     try:
         yield path
     except (OSError, EOFError, ValueError, TypeError, ZeroDivisionError, zlib.error) as error:
-        raise UserError(f"Cannot read {path} ({error}).\nReplace it or, if it is in the cache, delete it.") from error
+        raise UserError(f"Cannot use {path} ({error}).\nIf it is damaged, replace it or delete it.") from error
 
 
 def read_unplugged(path: Path, number: int, chunks: Iterable[bytes]) -> Iterator[Rows]:
@@ -334,6 +336,8 @@ def find_checkpoints(args: Args) -> dict[int, Path]:
     first, numbers = found[min(found)], sorted(found)[: args.num_checkpoints]
     owner = next((GAMES[part.lower()] for part in first.parts[:-5:-1] if part.lower() in GAMES), game)
     require(owner == game, f"{first} is from {owner}, not {game}. Check --dataset and --env-id.")
+    other_run = first.parent.name == "replay_logs" and first.parts[-3].isdigit() and int(first.parts[-3]) != run
+    require(not other_run, f"{first} is not from run {run}. Set --data-run to its folder's number.")
     if numbers != list(range(args.num_checkpoints)):
         warn(f"wanted the first {args.num_checkpoints} checkpoints, but found these {len(numbers)}: {numbers}.")
     return {number: found[number] for number in numbers}
@@ -486,17 +490,19 @@ def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
 
 
 def health_warnings(metrics: dict[str, float], rewards: Tensor, args: Args) -> Iterator[str]:
-    if abs(metrics["losses/q_values"]) > 1 + 1.1 / (1 - args.gamma):
-        yield f"Q is beyond {1 / (1 - args.gamma):.4g} in size, the most that clipped rewards allow. Raise --cql-alpha."
+    if abs(q := metrics["losses/q_values"]) > 1 + 1.1 / (1 - args.gamma):
+        remedy = "Raise --cql-alpha." if q > 0 else "Lower --learning-rate, or a large --cql-alpha."
+        yield f"Q is beyond {1 / (1 - args.gamma):.4g} in size, the most that clipped rewards allow. {remedy}"
 
 
 def check_args(args: Args) -> None:
-    counts = "total_timesteps eval_frequency eval_episodes eval_max_steps batch_size num_quantiles num_channels"
+    counts = "total_timesteps eval_frequency eval_episodes batch_size num_quantiles num_channels"
     check(args, f"{counts} target_network_frequency learning_rate", "positive", lambda x: 0 < x < math.inf)
     check(args, "seed cql_alpha", "at least 0 and below 2**31", lambda x: 0 <= x < 2**31)
     check(args, "gamma", "at least 0 and below 1", lambda x: 0 <= x < 1)
     check(args, "data_fraction", "above 0 and at most 1", lambda x: 0 < x <= 1)
     check(args, "num_checkpoints", "from 1 to 50", lambda x: 1 <= x <= 50)
+    check(args, "eval_max_steps", "from 1 to the emulator's 27,000", lambda x: 1 <= x <= 27_000)
     check(args, "data_run", "from 1 to 5", lambda x: 1 <= x <= 5)
     if args.capture_video:
         optional("moviepy", "moviepy")
@@ -522,8 +528,8 @@ def main(args: Args) -> dict[str, float]:
 
 FORMAT_VERSION = 1
 EVAL_METRICS = ["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"]  # as `evaluate` returns them
-MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "run_dir", "exp_name", "capture_video", "dataset"}
-MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "track", "wandb_project_name", "wandb_entity"}
+MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "run_dir", "exp_name", "dataset"}
+MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "capture_video", "track", "wandb_project_name", "wandb_entity"}
 
 
 class UserError(Exception):
@@ -587,13 +593,17 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
         ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
-    return Path(args.run_dir or f"runs/{name}"), device
+    run_dir = Path(args.run_dir or f"runs/{name}")
+    if args.track:
+        wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
+        try:
+            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
+        except wandb.Error as error:
+            raise UserError(f"--track could not start ({error}). Try: wandb login") from error
+    return run_dir, device
 
 
 def open_log(args: Args, run_dir: Path, stats: dict[str, Any], step: int) -> SummaryWriter:
-    if args.track:
-        names = {"project": args.wandb_project_name, "entity": args.wandb_entity, "name": run_dir.name}
-        optional("wandb", "wandb").init(**names, config=asdict(args), sync_tensorboard=True, save_code=True)
     versions = {package.name: package.version for package in importlib.metadata.distributions()}
     with atomic(run_dir / "run.json") as path:
         path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
@@ -640,7 +650,7 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
     if done >= total:
         print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
-        return summarize(history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
+        return finish(args, history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
     with open_log(args, run_dir, stats, done) as writer, tqdm(initial=done, total=total, mininterval=1) as bar:
         started = time.perf_counter()
         for step in range(done + 1, total + 1):
@@ -667,12 +677,12 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
                 done, started = step, time.perf_counter()
             for name, value in metrics.items():
                 writer.add_scalar(name, value, step)
+    return finish(args, history[-1], stats, run_dir)
+
+
+def finish(args: Args, metrics: dict[str, float], stats: dict[str, Any], run_dir: Path) -> dict[str, float]:
     if args.track:
         optional("wandb", "wandb").finish()
-    return summarize(history[-1], stats, run_dir)
-
-
-def summarize(metrics: dict[str, float], stats: dict[str, Any], run_dir: Path) -> dict[str, float]:
     for name, value in {"Data:": stats["scored_return"], "Policy:": metrics["eval/episodic_return"]}.items():
         scores = [f"normalised score {score:.1f}" for score in normalized(value, stats).values()]
         print(f"{name:8}", ", ".join(["no whole episode" if value is None else f"return {value:.1f}", *scores]))
@@ -695,7 +705,9 @@ def cli() -> None:
     except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
-        sys.exit("Interrupted. To continue from the last checkpoint, give the run folder as --run-dir.")
+        sys.exit("Interrupted. To continue from the last checkpoint, give the run folder printed above as --run-dir.")
+    except torch._dynamo.exc.ShortenTraceback as error:  # what a failed compilation raises
+        sys.exit(f"Error: --compile failed ({str(error).splitlines()[0]}). Install a C++ compiler, or drop the flag.")
 
 
 if __name__ == "__main__":

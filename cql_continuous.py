@@ -11,6 +11,8 @@ Each critic minimises Equation 4, while dual ascent on alpha holds the gap under
 
     alpha * gap + 1/2 (Q(s, a) - target)^2,    gap = log sum_b exp Q(s, b) - Q(s, a),    (s, a) from the dataset
 
+The target is r + gamma * min Q'(s', a'), with a' from the actor. The actor maximises min Q plus its entropy, as in SAC.
+
 Above the divider: settings, networks, `cql_penalty` and the update, which are the whole algorithm.
 Below it: tasks, environments, data, evaluation and `main`. Start with `--env-id hopper-demo`.
 """
@@ -87,7 +89,7 @@ class Args:
     reward_shift: float = 0.0  # see --reward-scale
 
     cql_variant: Literal["h", "rho", "var"] = "h"  # the form of the penalty (Appendix A)
-    cql_alpha: float = 5.0  # the penalty's weight, or its start under Lagrange; 0 is offline SAC
+    cql_alpha: float = 5.0  # the penalty's weight; Lagrange starts here and may fall to its floor; 0 is offline SAC
     cql_lagrange: bool = True  # raise alpha while the gap is above the threshold, and lower it otherwise
     cql_threshold: float = 10.0  # the gap that Lagrange allows (the paper's tau)
     cql_alpha_min: float = 5.0  # Lagrange's floor for alpha; unless given, it follows a lower --cql-alpha
@@ -102,6 +104,7 @@ class Args:
         """Defaults come in layers: the fields above, the task's preset, a saved run's settings, then `given`."""
         if unknown := given.keys() - Args.__annotations__.keys():
             raise TypeError(f"Args has no setting named {', '.join(unknown)}")
+        given |= {name: str(value) for name, value in given.items() if isinstance(value, Path)}
         given = load_checkpoint(given.get("run_dir")).get("args", {}) | given
         vars(self).update(preset(given) | given)
 
@@ -237,7 +240,7 @@ class CQL(nn.Module):
             next_policy = self.actor(batch.next_obs)
             next_actions, _ = next_policy.sample(args.cql_num_actions if args.max_backup else 1)
             next_q = self.targets(batch.next_obs, next_actions).amin(0).amax(-1)  # lowest critic, best action: [batch]
-            target = batch.rewards + args.gamma * (1 - batch.terminals) * next_q
+            target = batch.rewards + args.gamma * (1 - batch.terminals) * next_q  # unlike SAC's, no entropy bonus
         q_data = self.critics(batch.obs, batch.actions[:, None]).squeeze(-1)  # [critics, batch]
         loss = 0.5 * ((q_data - target) ** 2).mean(-1).sum()
         if args.cql_alpha > 0:
@@ -716,7 +719,7 @@ def health_warnings(metrics: dict[str, float], rewards: Tensor, args: Args) -> I
     if metrics["losses/q_values"] > high + slack:
         yield f"Q is above {high:.4g}, the most that the rewards allow. Raise --cql-alpha and --cql-alpha-min."
     if metrics["losses/q_values"] < low - slack:
-        yield f"Q is below {low:.4g}, the least that the rewards allow. Lower --cql-alpha or raise --cql-threshold."
+        yield f"Q is below {low:.4g}, the least that the rewards allow. Lower --q-lr, or a large --cql-alpha."
     if args.cql_lagrange and metrics["losses/cql_alpha"] > 0.99 * CQL.ALPHA_MAX:
         yield f"alpha is at its ceiling, as the gap cannot reach --cql-threshold {args.cql_threshold}. Raise that."
 
@@ -776,8 +779,8 @@ def main(args: Args) -> dict[str, float]:
 
 FORMAT_VERSION = 1
 EVAL_METRICS = ["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"]  # as `evaluate` returns them
-MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "run_dir", "exp_name", "capture_video", "dataset"}
-MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "track", "wandb_project_name", "wandb_entity"}
+MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "run_dir", "exp_name", "dataset"}
+MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "capture_video", "track", "wandb_project_name", "wandb_entity"}
 
 
 class UserError(Exception):
@@ -841,13 +844,17 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
         ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
-    return Path(args.run_dir or f"runs/{name}"), device
+    run_dir = Path(args.run_dir or f"runs/{name}")
+    if args.track:
+        wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
+        try:
+            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
+        except wandb.Error as error:
+            raise UserError(f"--track could not start ({error}). Try: wandb login") from error
+    return run_dir, device
 
 
 def open_log(args: Args, run_dir: Path, stats: dict[str, Any], step: int) -> SummaryWriter:
-    if args.track:
-        names = {"project": args.wandb_project_name, "entity": args.wandb_entity, "name": run_dir.name}
-        optional("wandb", "wandb").init(**names, config=asdict(args), sync_tensorboard=True, save_code=True)
     versions = {package.name: package.version for package in importlib.metadata.distributions()}
     with atomic(run_dir / "run.json") as path:
         path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
@@ -894,7 +901,7 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
     if done >= total:
         print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
-        return summarize(history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
+        return finish(args, history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
     with open_log(args, run_dir, stats, done) as writer, tqdm(initial=done, total=total, mininterval=1) as bar:
         started = time.perf_counter()
         for step in range(done + 1, total + 1):
@@ -921,12 +928,12 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
                 done, started = step, time.perf_counter()
             for name, value in metrics.items():
                 writer.add_scalar(name, value, step)
+    return finish(args, history[-1], stats, run_dir)
+
+
+def finish(args: Args, metrics: dict[str, float], stats: dict[str, Any], run_dir: Path) -> dict[str, float]:
     if args.track:
         optional("wandb", "wandb").finish()
-    return summarize(history[-1], stats, run_dir)
-
-
-def summarize(metrics: dict[str, float], stats: dict[str, Any], run_dir: Path) -> dict[str, float]:
     for name, value in {"Data:": stats["scored_return"], "Policy:": metrics["eval/episodic_return"]}.items():
         scores = [f"normalised score {score:.1f}" for score in normalized(value, stats).values()]
         print(f"{name:8}", ", ".join(["no whole episode" if value is None else f"return {value:.1f}", *scores]))
@@ -949,7 +956,9 @@ def cli() -> None:
     except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
-        sys.exit("Interrupted. To continue from the last checkpoint, give the run folder as --run-dir.")
+        sys.exit("Interrupted. To continue from the last checkpoint, give the run folder printed above as --run-dir.")
+    except torch._dynamo.exc.ShortenTraceback as error:  # what a failed compilation raises
+        sys.exit(f"Error: --compile failed ({str(error).splitlines()[0]}). Install a C++ compiler, or drop the flag.")
 
 
 if __name__ == "__main__":

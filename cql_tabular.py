@@ -270,27 +270,26 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
     """Each claim, its margin at the worst state (not negative if it holds), and whether its conditions are met."""
     true, data, start, weights, error, _, alpha = problem
     behavior, cloned, best = data.behavior, normalize(data.behavior), methods["Theorem 3.5's objective"][1]
-    (q, policy), seen, choice = methods["CQL(H)"], weights > 0, (behavior > 0).sum(1) > 1
+    (q, policy), seen = methods["CQL(H)"], weights > 0
     (q1, v1), (_, v2) = value(data, policy, alpha, pointwise=True), value(data, policy, alpha)
     (data_q, data_v), (true_q, true_v) = value(data, policy), value(true, policy)
     penalty, ratio = cql_penalty(policy, behavior), divide(policy, behavior)
-    d_cql, conservative = (policy * penalty).sum(1), alpha > 0
+    d_cql = (policy * penalty).sum(1) + 1e-12  # so that rounding does not take it below zero
     yield "3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True
-    enough = conservative and (alpha * ratio >= error)[behavior > 0].all()
-    yield "3.1  ... and below the true Q", (true_q - q1)[seen].min(), enough
+    covers_error = alpha > 0 and (alpha * ratio >= error)[behavior > 0].all()
+    yield "3.1  ... and below the true Q", (true_q - q1)[seen].min(), covers_error
     yield "3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True
-    enough = conservative and (alpha * d_cql + 1e-12 >= (policy * error).sum(1))[seen].all()
-    yield "3.2  ... and below the true V", (true_v - v2)[seen].min(), enough
+    covers_error = alpha > 0 and (alpha * d_cql >= (policy * error).sum(1))[seen].all()
+    yield "3.2  ... and below the true V", (true_v - v2)[seen].min(), covers_error
     yield "3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True
 
     for name, actor in {"softmax": policy, "greedy": greedy(policy)}.items():
-        distance = (actor - policy).abs().sum(1) / 2
-        margin = value(data._replace(rewards=alpha * penalty), actor)[1]  # all the penalties that the actor meets
-        slow = (d_cql + 1e-12 >= ratio.amax(1) * distance)[seen].all()
-        yield f"3.3  CQL(H)'s backup underestimates the {name} policy", margin[seen].min(), slow
-    target = data.rewards + data.gamma * data.transitions @ (policy * q).sum(1)
-    widening = ((behavior - policy) * (q - target)).sum(1)[choice if choice.any() else seen]
-    yield "3.4  The backup widens the gap between data and policy", widening.min(), conservative and choice.any()
+        penalties_met = value(data._replace(rewards=alpha * penalty), actor)[1]
+        near_softmax = (d_cql >= ratio.amax(1) * (actor - policy).abs().sum(1) / 2)[seen].all()
+        yield f"3.3  CQL(H)'s backup underestimates the {name} policy", penalties_met[seen].min(), near_softmax
+    target, differs = data.rewards + data.gamma * data.transitions @ (policy * q).sum(1), d_cql > 1e-9
+    widening = ((behavior - policy) * (q - target)).sum(1)[differs if differs.any() else seen]
+    yield "3.4  The backup widens the gap between data and policy", widening.min(), alpha > 0 and differs.any()
 
     scores = [start @ value(data, actor, alpha)[1] for actor in (best, cloned, policy, methods["CQL(rho)"][1])]
     yield "3.5  The penalised optimum beats its rivals under Equation 2", scores[0] - max(scores[1:]), True
@@ -299,14 +298,14 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
     yield "3.6  It is truly no worse than cloning, less zeta", gain + zeta, True
 
     one_step = data._replace(rewards=target, gamma=0.0)
-    plain, linear = (linear_cql(random_features(q), one_step, policy, weights, a) for a in (0.0, 1.0))
-    excess, drop = (weights @ (policy * (plain - other)).sum(1) for other in (target, linear))
-    margin = alpha * drop - excess
-    yield "D.1  A linear backup is below the exact one on average", margin, drop > 0 and alpha >= excess / drop
+    backups = [target, *(linear_cql(random_features(q), one_step, policy, weights, a) for a in (0, 1, alpha))]
+    exact, unpenalized, at_one, linear = (weights @ (policy * backup).sum(1) for backup in backups)
+    covers_misfit = unpenalized > at_one and alpha >= (unpenalized - exact) / (unpenalized - at_one)
+    yield "D.1  A linear backup is below the exact one on average", exact - linear, covers_misfit
     nu = normalize((behavior > 0).double())
-    halfway = (nu + behavior) / 2
-    overestimate = alpha * (halfway * divide(nu - halfway, behavior)).sum(1).max()
-    yield "D.3  Pushing Q up under a uniform nu overestimates some policy", overestimate, overestimate > 0
+    halfway = (nu + behavior) / 2  # the policy that is overestimated most
+    excess = alpha * (halfway * divide(nu - halfway, behavior)).sum(1).max()
+    yield "D.3  Pushing Q up under a uniform nu overestimates a policy", excess, alpha > 0 and (nu != cloned).any()
 
 
 def draw(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]], title: str, path: Path) -> None:
@@ -390,6 +389,8 @@ def cli() -> None:
         main(tyro.cli(Args))
     except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")
 
 
 if __name__ == "__main__":

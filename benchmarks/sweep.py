@@ -8,11 +8,12 @@ Repeating a command skips the finished runs and continues the others from their 
 
 import importlib
 import os
+import re
 import shlex
 import sys
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any, Literal
@@ -31,7 +32,7 @@ class Sweep:
     script: Literal["continuous", "atari"] = "continuous"
     datasets: tuple[str, ...] = ("hopper-demo",)  # each an --env-id, or NAME=FLAGS
     variants: tuple[str, ...] = ("CQL=",)  # each NAME=FLAGS
-    flags: str = ""  # for every run; write it as --flags="--total-timesteps 1000"
+    flags: str = ""  # for every run, after a grid's own; write it as --flags="--total-timesteps 1000"
     seeds: tuple[int, ...] = (1, 2, 3)
     out: str = "runs/sweep"  # runs go in OUT/DATASET/VARIANT/SEED, beside the table and the plot
     workers: int = 0  # runs at a time; by default one for each local core, or 64 on Slurm
@@ -64,6 +65,8 @@ class Run(submitit.helpers.Checkpointable):
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock"):  # a job from an earlier sweep may still be at work here
             script.main(script.Args(**self.settings))
+        moved = "it finished under another --dataset path or --total-timesteps. Give those, or another --out."
+        script.require(self.curve(), f"{folder} cannot be reported: {moved}")
 
     def curve(self) -> list[dict[str, float]] | None:
         """The evaluations up to the last step, if the folder holds a finished run with these settings."""
@@ -81,12 +84,15 @@ class Run(submitit.helpers.Checkpointable):
 
 def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
     script, runs = load_script(f"cql_{sweep.script}"), {}
+    if not all(re.match(r"[^-=][^=]*=", variant) for variant in sweep.variants):
+        sys.exit('Error: write each of --variants as NAME=FLAGS, such as CQL= or "SAC=--cql-alpha 0".')
     for seed, dataset, variant in product(sweep.seeds, sweep.datasets, sweep.variants):
         data_name, _, data_flags = dataset.partition("=")
         name, _, flags = variant.partition("=")
         argv = shlex.split(f"{data_flags or f'--env-id {data_name}'} {sweep.flags} {flags} --seed {seed}")
-        args = replace(script.parse_args(argv), run_dir=str(Path(sweep.out, data_name, name, str(seed)).absolute()))
-        runs[data_name, name, seed] = Run(script.__name__, asdict(args), sweep.emulate_bf16)
+        folder = str(Path(sweep.out, data_name, name, str(seed)).absolute())
+        settings = asdict(script.parse_args(argv)) | {"run_dir": folder}
+        runs[data_name, name, seed] = Run(script.__name__, settings, sweep.emulate_bf16)
     return runs
 
 
@@ -107,15 +113,10 @@ def execute(sweep: Sweep, runs: list[Run]) -> None:
             wait(run, job)
     else:
         local = submitit.LocalExecutor(logs)
-        local.update_parameters(timeout_min=10**7, visible_gpus=visible_gpus(), gpus_per_node=len(visible_gpus()))
+        gpus = shlex.quote(os.environ.get("CUDA_VISIBLE_DEVICES", "0"))  # submitit would hide them from the job
+        local.update_parameters(timeout_min=10**7, setup=[f"export CUDA_VISIBLE_DEVICES={gpus}"])
         with ThreadPoolExecutor(sweep.workers or os.cpu_count()) as pool:  # submitit would start every job at once
             list(pool.map(lambda run: wait(run, local.submit(run)), runs))
-
-
-def visible_gpus() -> list[int]:
-    """submitit hides every GPU from a local job unless it is told of them."""
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES", "0")
-    return [int(index) for index in listed.split(",") if index.isdigit()]
 
 
 def main(sweep: Sweep) -> Curves:
@@ -141,10 +142,19 @@ def from_grid(name: str) -> Sweep:
     return Sweep(**{"grid": name, "out": f"runs/{name}", **settings})
 
 
+def parse_args(argv: list[str]) -> Sweep:
+    chosen = tyro.cli(Sweep, args=argv, description=__doc__)
+    grid = from_grid(chosen.grid) if chosen.grid else Sweep()
+    sweep = tyro.cli(Sweep, args=argv, default=grid)
+    sweep.flags = f"{grid.flags} {chosen.flags}"
+    return sweep
+
+
 if __name__ == "__main__":
-    chosen = tyro.cli(Sweep, description=__doc__)
     try:
-        results = main(tyro.cli(Sweep, default=from_grid(chosen.grid)) if chosen.grid else chosen)
+        results = main(parse_args(sys.argv[1:]))
     except KeyboardInterrupt:
         sys.exit("Interrupted. Repeat the command to continue. Jobs on Slurm keep running.")
-    sys.exit("Error: some runs failed. Repeat the command to retry them." if None in results.values() else 0)
+    sys.exit(
+        "Error: some runs failed. Mend the causes above, and repeat the command." if None in results.values() else 0
+    )

@@ -82,6 +82,11 @@ def test_the_dataset_may_be_any_level_of_the_tree(folder):
     assert load(dataset=folder, data_run=2)[0].actions.max() == 5
 
 
+def test_another_runs_folder_is_refused():
+    with pytest.raises(cql.UserError, match=r"not from run 3\. Set --data-run"):
+        load(dataset=write_dopamine(), data_run=3)
+
+
 def test_checkpoints_are_found_in_numeric_order_and_a_shortfall_is_stated(capsys):
     for action, number in enumerate([0, 2, 10, 50], 1):
         write_dopamine(number=number, action=action)

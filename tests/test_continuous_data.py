@@ -75,7 +75,7 @@ def test_without_timeouts_the_horizon_is_counted_from_each_episodes_start():
 def test_a_time_limit_does_not_stop_bootstrapping():
     data = arrays(100, observations=np.full((100, 2), 1000), rewards=np.ones(100), terminals=np.zeros(100))
     data |= {"timeouts": np.arange(100) % 5 == 4, "next_observations": data["observations"]}
-    settings = dict(cql_alpha=0.0, gamma=0.9, tau=0.2, q_lr=0.01, total_timesteps=500, batch_size=32, bc_steps=500)
+    settings = dict(cql_alpha=0.0, gamma=0.9, tau=0.2, q_lr=0.01, total_timesteps=500, batch_size=32, hidden_size=32)
     assert run(env_id="Toy-v0", dataset=save(data, "a.npz"), **settings)["losses/q_values"] == pytest.approx(
         10, abs=0.5
     )

@@ -91,7 +91,7 @@ def test_the_tutorials_code_runs_and_its_loss_agrees_with_quadrature():
 def test_the_manuals_code_runs(monkeypatch):
     train, load = python_blocks("usage")
     monkeypatch.setattr(cql_continuous, "record_demo", lambda record=cql_continuous.record_demo: record(size=50))
-    run(env_id="hopper-demo", dataset=None, run_dir="runs/hopper")
+    run(env_id="hopper-demo", dataset=None, run_dir="runs/demo")
     monkeypatch.setattr(cql_continuous, "main", lambda args: args)
     names = {}
     exec(train + load, names)

@@ -84,7 +84,7 @@ def test_a_run_and_its_data_can_move():
     run()
     Path("run").rename("moved")
     Path("data.npz").rename("moved.npz")
-    assert run(run_dir="moved", dataset="moved.npz", total_timesteps=6)["step"] == 6
+    assert run(run_dir=Path("moved"), dataset=Path("moved.npz"), total_timesteps=6)["step"] == 6
 
 
 @both

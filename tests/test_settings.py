@@ -84,6 +84,7 @@ def test_a_nonsensical_value_is_refused_by_name(script, name, value):
         (cql, dict(dataset=None), "Add --dataset"),
         (cql, dict(dataset="gone.npz"), "no file at gone.npz"),
         (cql, dict(cql_variant="var", cql_resample=True), "--cql-resample must be off"),
+        (cql_atari, dict(env_id="Warlords"), "Unknown --env-id"),  # its ROM needs two players
         (cql_atari, dict(env_id="Brekout"), r"Did you mean Breakout\?"),
     ],
 )

@@ -1,3 +1,4 @@
+import os
 import tomllib
 from pathlib import Path
 
@@ -22,6 +23,32 @@ def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, mo
     for change in ["--total-timesteps 8", "--gamma 0.5"]:
         grid.flags = f"{flags} {change}"
         assert sweep.plan(grid)["Pendulum-v1", "CQL", 1].curve() is None
+    Path("out/Pendulum-v1/CQL/1/checkpoint.pt").write_bytes(b"damaged")
+    assert sweep.plan(grid)["Pendulum-v1", "CQL", 1].curve() is None
+
+
+def test_flags_add_to_a_grids_own_and_a_variant_needs_a_name():
+    for flags, paper in [("--compile", True), ("--compile --no-paper", False)]:
+        grid = sweep.parse_args(["--grid", "table4", "--seeds", "1", "--variants", "CQL=", f"--flags={flags}"])
+        assert {(run.settings["paper"], run.settings["compile"]) for run in sweep.plan(grid).values()} == {
+            (paper, True)
+        }
+    for variant in ["SAC", "--cql-alpha=0"]:
+        with pytest.raises(SystemExit, match="NAME=FLAGS"):
+            sweep.plan(sweep.Sweep(variants=(variant,)))
+
+
+def test_a_local_job_sees_the_users_gpus(monkeypatch):
+    class Probe:
+        def __init__(self):
+            self.settings = {"run_dir": "probe"}
+
+        def __call__(self):
+            Path("seen").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-1a2b,3")
+    sweep.execute(sweep.Sweep(), [Probe()])
+    assert Path("seen").read_text() == "GPU-1a2b,3"
 
 
 def test_the_table_gives_last_scores_their_spread_and_published_ones():
