@@ -210,6 +210,14 @@ def test_alpha_rests_on_its_floor_and_can_leave_it():
     assert agent.log_alpha.exp().item() > 5.001
 
 
+def test_under_the_threshold_the_default_is_exactly_fixed_alpha_5():
+    data, states = bandit(torch.rand(50, 1)), []
+    for lagrange in [True, False]:
+        torch.manual_seed(1)
+        states.append(fit(data, 20, cql_lagrange=lagrange).state_dict())
+    torch.testing.assert_close(*states, rtol=0, atol=0)
+
+
 def test_a_fixed_alpha_stays_fixed():
     agent = fit(bandit(torch.rand(50, 1)), 5, cql_lagrange=False, cql_alpha=2.0, cql_threshold=-100.0)
     assert agent.log_alpha.exp().item() == pytest.approx(2)
