@@ -417,6 +417,8 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
     mean_return = float(np.mean(returns)) if returns else None
     stats = {"transitions": len(arrays[-1]), "episodes": len(returns), "mean_return": mean_return}
     stats |= {"scored_return": mean_return, "checksum": sum(zlib.crc32(array.data) for array in arrays[1:])}
+    if args.env_id == "breakout-demo" and args.dataset is None:
+        stats["checksum"] = 0  # recorded anew each time, so it depends on the emulator's version
     fits = device.type != "cuda" or arrays[0].nbytes + 2e9 < torch.cuda.mem_get_info(device)[0]
     return Replay._make([*(torch.from_numpy(array).to(device if fits else "cpu") for array in arrays), device]), stats
 
