@@ -256,7 +256,9 @@ def naming(path: Path) -> Iterator[Path]:
     try:
         yield path
     except (OSError, EOFError, ValueError, TypeError, ZeroDivisionError, zlib.error) as error:
-        raise UserError(f"Cannot use {path} ({error}).\nIf it is damaged, replace it or delete it.") from error
+        raise UserError(
+            f"Cannot use {path} ({error}).\nRestore it or, if it is a damaged download, delete it."
+        ) from error
 
 
 def read_unplugged(path: Path, number: int, chunks: Iterable[bytes]) -> Iterator[Rows]:

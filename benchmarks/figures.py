@@ -12,7 +12,7 @@ VALUE = ("eval/q_estimate", "Value: predicted, and actual (dashed)", "symlog")
 GAP = ("losses/uniform_gap", "Best of 10 uniform actions' Q - data's Q", "symlog")
 FIGURES = {  # a grid and its panels, each a metric, its title and its scale
     "demo": [SCORE, VALUE],
-    "lower-bound": [VALUE, GAP],
+    "lower-bound": [(*VALUE[:2], "linear"), GAP],
     "lagrange": [SCORE, ("losses/cql_alpha", "alpha", "log"), VALUE],
     "breakout": [("eval/episodic_return", "Score", "linear"), ("losses/q_values", "Q of the data's actions", "linear")],
 }
@@ -32,6 +32,9 @@ def draw(grid: str, panels: list[tuple[str, str, str]]) -> None:
             draw_band(axes, seeds, itemgetter(metric), color=colour, label=variant)
             if metric == "eval/q_estimate":
                 draw_band(axes, seeds, itemgetter("eval/discounted_return"), color=colour, linestyle="--")
+    if grid == "lower-bound":  # the ensembles' predictions are far above this
+        for axes in rows[:, 0]:
+            axes.set_ylim(-350, 350)
     figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(ROOT / f"docs/figures/{grid}.png", dpi=90)
 
