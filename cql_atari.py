@@ -75,7 +75,7 @@ class Args:
     eval_episodes: int = 10  # episodes in an evaluation
     eval_max_steps: int = 27_000  # an evaluation episode is cut off here
 
-    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start; the demo has none
+    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start (not in the demo)
     num_checkpoints: int = 50  # use this many of the 50 replay checkpoints, from the first
     data_run: int = 1  # which of the five DQN runs recorded the data
 
@@ -122,7 +122,8 @@ class QuantileNetwork(nn.Module):
         self.num_actions = num_actions
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d | nn.Linear):
-                bound = (6**0.5 if args.center_frames else 3**0.25) / layer.weight[0].numel() ** 0.5
+                gain = 6**0.5 if args.center_frames else 3**0.25  # He's, or Dopamine's
+                bound = gain / layer.weight[0].numel() ** 0.5
                 nn.init.uniform_(layer.weight, -bound, bound)
                 nn.init.zeros_(layer.get_parameter("bias"))
 
@@ -154,7 +155,7 @@ class CQL(nn.Module):
         self.network = QuantileNetwork(num_actions, args)
         self.target = copy.deepcopy(self.network).requires_grad_(False)
         self.to(device)
-        fused = device.type != "meta"
+        fused = device.type != "meta"  # the meta device, which the tests use, has no fused Adam
         self.optimizer = torch.optim.Adam(self.network.parameters(), args.learning_rate, eps=3.125e-4, fused=fused)
         if args.compile:
             self.compile(fullgraph=True, mode="reduce-overhead" if device.type == "cuda" else None)

@@ -156,7 +156,7 @@ class TanhNormal(NamedTuple):
         return unsquashed.tanh(), self.log_prob(unsquashed)  # [batch, n, act_dim], [batch, n]
 
     def log_prob(self, unsquashed: Tensor) -> Tensor:
-        normal = -0.5 * ((unsquashed - self.mean) / self.log_std.exp()) ** 2 - self.log_std - math.log(math.tau) / 2
+        normal = -0.5 * ((unsquashed - self.mean) / self.log_std.exp()) ** 2 - self.log_std - math.log(2 * math.pi) / 2
         log_slope = 2 * (math.log(2) - unsquashed - F.softplus(-2 * unsquashed))  # log(1 - tanh^2), but finite
         return (normal - log_slope).sum(-1)
 
@@ -231,7 +231,8 @@ class CQL(nn.Module):
             drawn = (logits - (-torch.rand_like(logits).log()).log()).argmax(-1, keepdim=True)  # the Gumbel-max trick
             q_drawn = self.critics(obs, actions[None].take_along_dim(drawn[..., None], 2))  # [critics, batch, 1]
             q_sampled = q_sampled + (q_drawn - q_drawn.detach())  # the same values, with q_drawn's gradient
-        gap = cql_penalty(q_sampled, log_density, q_data.detach() if args.cql_pointwise else q_data, args.cql_variant)
+        q_data = q_data.detach() if args.cql_pointwise else q_data  # Equation 1 does not push the data up
+        gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)
         return (gap if args.cql_gap_min is None else gap.clamp(min=args.cql_gap_min)).mean(-1)
 
     def critic_loss(self, batch: Batch, policy: TanhNormal) -> Tensor:
