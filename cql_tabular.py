@@ -1,6 +1,6 @@
 # /// script
 # requires-python = ">=3.11"
-# dependencies = ["gymnasium>=1.2,<2", "matplotlib>=3.9,<4", "numpy>=2,<3", "torch>=2.13,<3", "tyro>=1,<2"]
+# dependencies = ["gymnasium>=1.2,<2", "matplotlib>=3.9,<4", "torch>=2.13,<3", "tyro>=1,<2"]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 
@@ -17,12 +17,11 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 import torch
 import tyro
 from matplotlib.figure import Figure
@@ -42,7 +41,6 @@ class Args:
     behavior_quality: float = 0.7  # how often the behaviour policy acts optimally; otherwise it acts at random
     dataset_size: int = 2_000  # transitions in the dataset
     exact: bool = False  # use the true model in place of a dataset, so that there is no sampling error
-    delta: float = 0.05  # the bounds on sampling error may fail with this probability
 
 
 class Model(NamedTuple):
@@ -55,13 +53,6 @@ class Model(NamedTuple):
     floor: float  # no policy is worth less than this
 
 
-def policy_evaluate(transitions: Tensor, rewards: Tensor, policy: Tensor, gamma: float) -> Tensor:
-    """Q [S, A] of a policy, from the Bellman equation as a linear system in V."""
-    moves = torch.einsum("sa,sat->st", policy, transitions)  # [S, S]
-    v = torch.linalg.solve(torch.eye(len(moves)).to(moves) - gamma * moves, (policy * rewards).sum(1))
-    return rewards + gamma * transitions @ v
-
-
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """A quotient that is zero where there is no data."""
     return torch.where(denominator > 0, numerator / denominator, 0)
@@ -72,18 +63,23 @@ def cql_penalty(mu: Tensor, behavior: Tensor, pointwise: bool = False) -> Tensor
     return divide(mu if pointwise else mu - behavior, behavior)
 
 
+def value(model: Model, policy: Tensor, alpha: float = 0.0, pointwise: bool = False) -> tuple[Tensor, Tensor]:
+    """Q [S, A] and V [S] at the fixed point of Equation 2 with mu = policy: the penalty acts as a change of reward."""
+    unseen = (model.behavior == 0) & bool(alpha)
+    rewards = (model.rewards - alpha * cql_penalty(policy, model.behavior, pointwise)).masked_fill(unseen, model.floor)
+    discounted = model.gamma * model.transitions * ~unseen[..., None]  # [S, A, S]
+    moves = torch.einsum("sa,sat->st", policy, discounted)  # [S, S]
+    v = torch.linalg.solve(torch.eye(len(moves)).to(moves) - moves, (policy * rewards).sum(1))
+    return rewards + discounted @ v, v
+
+
 def cql_evaluate(
     transitions: Tensor, rewards: Tensor, policy: Tensor, behavior: Tensor, gamma: float, alpha: float,
-    pointwise: bool = False, floor: float | None = None,
+    pointwise: bool = False,
 ) -> Tensor:  # fmt: skip
-    """The fixed point Q [S, A] of Equation 2 with mu = policy, or of Equation 1 when `pointwise`.
-
-    Pairs that the behaviour policy never takes get `floor`: by default, the lowest reward for ever.
-    """
-    floor = min(rewards.min().item(), 0) / (1 - gamma) if floor is None else floor
-    unseen = (behavior == 0) & bool(alpha)
-    rewards = (rewards - alpha * cql_penalty(policy, behavior, pointwise)).masked_fill(unseen, floor)
-    return policy_evaluate(transitions * ~unseen[..., None], rewards, policy, gamma)
+    """The same Q from bare tables. Pairs that the behaviour policy never takes get the lowest reward for ever."""
+    floor = min(rewards.min().item(), 0) / (1 - gamma)
+    return value(Model(transitions, rewards, behavior, gamma, floor), policy, alpha, pointwise)[0]
 
 
 def linear_cql(features: Tensor, model: Model, policy: Tensor, state_weights: Tensor, alpha: float) -> Tensor:
@@ -115,35 +111,24 @@ def q_iteration(model: Model) -> tuple[Tensor, Tensor]:
     return iterate(model, lambda target, _: (target, greedy(target)))
 
 
-def cql_step(target: Tensor, q: Tensor, behavior: Tensor, alpha: float, log_prior: Tensor) -> Tensor:
-    """Minimise Equation 3 with mu = softmax(Q + log_prior), which is Equation 4 when the prior is flat.
-
-    Q appears on both sides of Q = target - alpha (mu / beta - 1), so solve each state by damped Newton from `q`.
-    """
-
-    def residual(q: Tensor) -> Tensor:
-        return q - target + alpha * cql_penalty((q + log_prior).softmax(-1), behavior)
-
-    identity, damping = torch.eye(q.shape[1]).to(q), 0.25 ** torch.arange(12).to(q)[:, None, None]
-    for _ in range(100):
-        if (error := residual(q)).abs().max() < 1e-12 * (1 + q.abs().max()):
-            break
-        mu = (q + log_prior).softmax(1)
-        jacobian = identity + alpha * divide(mu, behavior)[..., None] * (identity - mu[:, None])  # [S, A, A]
-        candidates = q - damping * torch.linalg.solve(jacobian, error)  # [dampings, S, A]
-        q = candidates.take_along_dim(residual(candidates).norm(dim=2, keepdim=True).argmin(0, keepdim=True), 0)[0]
-    return q
-
-
 def cql_control(model: Model, alpha: float, variant: str = "h") -> tuple[Tensor, Tensor]:
-    """CQL(H), or CQL(rho) with the previous policy as the prior. The policy is the softmax of Q, as in Theorem 3.3."""
+    """CQL(H), with mu = softmax(Q) as in Equation 4, or CQL(rho), whose mu is also weighted by the previous policy."""
     unseen = (model.behavior == 0) & bool(alpha)
     barred = torch.zeros_like(model.rewards).masked_fill(unseen & ~unseen.all(1, keepdim=True), -math.inf)
+    identity, damping = torch.eye(barred.shape[1]).to(barred), 0.25 ** torch.arange(12).to(barred)[:, None, None]
 
     def improve(target: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        log_prior = barred + q if variant == "rho" else barred
-        q = cql_step(target.masked_fill(unseen, model.floor), q, model.behavior, alpha, log_prior)
-        return q, (q + barred).softmax(1)
+        target, log_prior = target.masked_fill(unseen, model.floor), barred + q if variant == "rho" else barred
+        for _ in range(100):  # Q is on both sides of Q = target - alpha (mu / beta - 1), so solve by damped Newton
+            mu = (q + log_prior).softmax(1)
+            residual = q - target + alpha * cql_penalty(mu, model.behavior)
+            if residual.abs().max() < 1e-12 * (1 + q.abs().max()):
+                break
+            jacobian = identity + alpha * divide(mu, model.behavior)[..., None] * (identity - mu[:, None])  # [S, A, A]
+            trials = q - damping * torch.linalg.solve(jacobian, residual)  # [dampings, S, A]
+            residuals = trials - target + alpha * cql_penalty((trials + log_prior).softmax(2), model.behavior)
+            q = trials.take_along_dim(residuals.norm(dim=2, keepdim=True).argmin(0, keepdim=True), 0)[0]
+        return q, (q + barred).softmax(1)  # the policy of Theorem 3.3
 
     return iterate(model, improve)
 
@@ -173,22 +158,12 @@ def normalize(weights: Tensor) -> Tensor:
 # ----------------------------------------------------------------------------------------------------------------------
 
 
-class Problem(NamedTuple):
-    true: Model
-    data: Model
-    start: Tensor  # [S]
-    state_weights: Tensor  # [S], each state's share of the data
-    error: Tensor  # [S, A]: with probability 1 - delta, no backup of a policy's true Q is off by more in the data
-    grid: tuple[int, int]
-    alpha: float
-
-
-def outcome_table(env_id: str) -> tuple[Tensor, Tensor, tuple[int, int]]:
-    """Each pair's outcomes [S, A, K, (probability, next state, reward, end)], the start distribution and the grid."""
+def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
+    """Each pair's outcomes [S, A, K, (probability, next state, reward, end)], and the start distribution [S]."""
     if env_id == "random":
         chance, successor, reward = torch.rand(3, 20, 4, 3, dtype=torch.float64)
         outcomes = [chance / chance.sum(2, keepdim=True), (20 * successor).floor(), 10 * reward, 0 * reward]
-        return torch.stack(outcomes, 3), torch.full((20,), 1 / 20, dtype=torch.float64), (4, 5)
+        return torch.stack(outcomes, 3), torch.full((20,), 1 / 20, dtype=torch.float64)
     try:
         env: Any = gym.make(env_id).unwrapped
     except (gym.error.Error, ImportError) as error:
@@ -196,64 +171,54 @@ def outcome_table(env_id: str) -> tuple[Tensor, Tensor, tuple[int, int]]:
     require(hasattr(env, "P"), f"{env_id} has no transition table. Try FrozenLake-v1, CliffWalking-v1 or random.")
     pairs = [torch.tensor(env.P[s][a], dtype=torch.float64) for s in range(len(env.P)) for a in range(len(env.P[s]))]
     outcomes = torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unflatten(0, (len(env.P), -1))
-    grid = {16: (4, 4), 64: (8, 8), 48: (4, 12), 500: (5, 5)}.get(len(env.P), (1, len(env.P)))
-    return outcomes, torch.tensor(env.initial_state_distrib), grid
+    return outcomes, torch.tensor(env.initial_state_distrib)
 
 
-def occupancy(model: Model, policy: Tensor, start: Tensor) -> Tensor:
-    """The discounted number of visits to each state [S]."""
-    moves = torch.einsum("sa,sat->ts", policy, model.transitions)
-    visits = torch.linalg.solve(torch.eye(len(moves)).to(moves) - model.gamma * moves, start)
-    return visits * (visits > 1e-14)  # so that rounding does not reach a state that the policy cannot
+class Problem:
+    """An MDP, and a dataset of independent draws from the behaviour policy's visits, as the theory assumes."""
 
+    def __init__(self, args: Args) -> None:
+        torch.manual_seed(args.seed)
+        device = "cuda" if args.cuda and torch.cuda.is_available() else "cpu"
+        outcomes, self.start = (table.to(device) for table in outcome_table(args.env_id))
+        chance, successor, reward, end = outcomes.unbind(3)  # [S, A, K] each
+        (S, A, K), floor = chance.shape, min(reward.min().item(), 0) / (1 - args.gamma)
 
-def make_problem(args: Args) -> Problem:
-    """The dataset's states are drawn independently from the behaviour policy's occupancy, as the theory assumes."""
-    torch.manual_seed(args.seed)
-    outcomes, start, grid = outcome_table(args.env_id)
-    start = start.to("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
-    chance, successor, reward, end = outcomes.to(start).unbind(3)  # [S, A, K] each
-    floor = min(reward.min().item(), 0) / (1 - args.gamma)
+        def model(chance: Tensor, behavior: Tensor) -> Model:
+            transitions = chance.new_zeros(S, A, S).scatter_add(2, successor.long(), chance * (1 - end))
+            return Model(transitions, (chance * reward).sum(2), behavior, args.gamma, floor)
 
-    def model(chance: Tensor, behavior: Tensor) -> Model:
-        transitions = chance.new_zeros(*behavior.shape, len(start)).scatter_add(2, successor.long(), chance * (1 - end))
-        return Model(transitions, (chance * reward).sum(2), behavior, args.gamma, floor)
+        optimal = q_iteration(model(chance, chance.new_zeros(S, A)))[1]
+        self.true = self.data = model(chance, args.behavior_quality * optimal + (1 - args.behavior_quality) / A)
+        moves = torch.einsum("sa,sat->ts", self.true.behavior, self.true.transitions)
+        visits = torch.linalg.solve(torch.eye(S).to(moves) - args.gamma * moves, self.start)  # [S], discounted
+        visits[visits < 1e-14] = 0  # so that rounding does not reach a state that the policy cannot
+        self.error = chance.new_zeros(S, A)  # in 95% of datasets, no backup of a policy's true Q is off by more
+        if not args.exact:
+            density = ((visits[:, None] * self.true.behavior)[..., None] * chance).cpu()  # to draw alike on any device
+            draws = torch.multinomial(density.flatten(), args.dataset_size, replacement=True)
+            counts = draws.bincount(minlength=S * A * K).view(S, A, K).to(chance)
+            pair_counts, visits = counts.sum(2), counts.sum((1, 2))
+            self.data = model(divide(counts, pair_counts[..., None]), divide(pair_counts, visits[:, None]))
+            log_risk, v_max = math.log(2 * S * A / 0.05), reward.abs().max() / (1 - args.gamma)  # a union over pairs
+            c_reward = (reward.max() - reward.min()) * math.sqrt((math.log(2) + log_risk) / 2)  # Hoeffding's bound
+            c_transition = args.gamma * v_max * math.sqrt(2 * (K * math.log(2) + log_risk))  # Weissman's L1 bound
+            self.error = torch.where(pair_counts > 0, (c_reward + c_transition) / pair_counts.sqrt(), v_max)
+        self.state_weights = visits / visits.sum()  # [S], each state's share of the data
+        self.alpha = reward.abs().max().item() / 10 if args.cql_alpha is None else args.cql_alpha
+        self.features = torch.randn(S, A, 8, generator=torch.Generator().manual_seed(0)).to(chance)  # for linear CQL
+        self.features[..., 0] = 1  # without a constant, Theorem D.1's penalty can be negative
 
-    optimal = q_iteration(model(chance, 0 * chance[..., 0]))[1]
-    true = data = model(chance, args.behavior_quality * optimal + (1 - args.behavior_quality) / optimal.shape[1])
-    visits, error = occupancy(true, true.behavior, start), 0 * optimal
-    if not args.exact:
-        density = (visits[:, None] * true.behavior)[..., None] * chance
-        draws = torch.multinomial(density.flatten().cpu(), args.dataset_size, replacement=True)  # alike on any device
-        counts = draws.bincount(minlength=chance.numel()).view_as(chance).to(chance)
-        pair_counts, visits = counts.sum(2), counts.sum((1, 2))
-        data = model(divide(counts, pair_counts[..., None]), divide(pair_counts, visits[:, None]))
-        # Hoeffding's bound for the reward and Weissman's L1 bound for the K outcomes, with a union over all pairs.
-        log_risk, v_max = math.log(2 * error.numel() / args.delta), reward.abs().max() / (1 - args.gamma)
-        c_reward = (reward.max() - reward.min()) * math.sqrt((math.log(2) + log_risk) / 2)
-        c_transition = math.sqrt(2 * (chance.shape[2] * math.log(2) + log_risk))
-        error = torch.where(pair_counts > 0, (c_reward + args.gamma * c_transition * v_max) / pair_counts.sqrt(), v_max)
-    alpha = reward.abs().max().item() / 10 if args.cql_alpha is None else args.cql_alpha
-    return Problem(true, data, start, visits / visits.sum(), error, grid, alpha)
-
-
-def value(model: Model, policy: Tensor, alpha: float = 0.0, pointwise: bool = False) -> tuple[Tensor, Tensor]:
-    """Q [S, A] and V [S] of a policy in a model."""
-    q = cql_evaluate(*model[:2], policy, model.behavior, model.gamma, alpha, pointwise, model.floor)
-    return q, (policy * q).sum(1)
-
-
-def random_features(like: Tensor) -> Tensor:
-    """Eight features for each pair. One is constant, without which Theorem D.1's penalty can be negative."""
-    features = torch.randn(*like.shape, 8, generator=torch.Generator().manual_seed(0)).to(like)
-    return features.index_fill(2, torch.tensor(0, device=like.device), 1)
+    def values(self, q: Tensor, policy: Tensor) -> Tensor:
+        """A method's own estimate of its policy's V, and the true V: [2, S]."""
+        return torch.stack([(policy * q).sum(1), value(self.true, policy)[1]])
 
 
 def solve(problem: Problem) -> dict[str, tuple[Tensor, Tensor]]:
     """Each method's Q and policy."""
     data, cloned, alpha = problem.data, normalize(problem.data.behavior), problem.alpha
     q, policy = cql_control(data, alpha)
-    linear_q = linear_cql(random_features(q), data, policy, problem.state_weights, alpha)
+    linear_q = linear_cql(problem.features, data, policy, problem.state_weights, alpha)
     return {
         "Q-iteration": q_iteration(data),
         "Behaviour cloning": (value(data, cloned)[0], cloned),
@@ -268,7 +233,8 @@ def solve(problem: Problem) -> dict[str, tuple[Tensor, Tensor]]:
 
 def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> Iterator[tuple[str, Any, Any]]:
     """Each claim, its margin at the worst state (not negative if it holds), and whether its conditions are met."""
-    true, data, start, weights, error, _, alpha = problem
+    true, data, start = problem.true, problem.data, problem.start
+    weights, error, alpha = problem.state_weights, problem.error, problem.alpha
     behavior, cloned, best = data.behavior, normalize(data.behavior), methods["Theorem 3.5's objective"][1]
     (q, policy), seen = methods["CQL(H)"], weights > 0
     (q1, v1), (_, v2) = value(data, policy, alpha, pointwise=True), value(data, policy, alpha)
@@ -294,11 +260,11 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
     scores = [start @ value(data, actor, alpha)[1] for actor in (best, cloned, policy, methods["CQL(rho)"][1])]
     yield "3.5  The penalised optimum beats its rivals under Equation 2", scores[0] - max(scores[1:]), True
     gain, data_gain = (start @ (value(model, best)[1] - value(model, cloned)[1]) for model in (true, data))
-    zeta = sum(occupancy(data, actor, start) @ (actor * error).sum(1) for actor in (best, cloned)) - data_gain
+    zeta = sum(start @ value(data._replace(rewards=error), actor)[1] for actor in (best, cloned)) - data_gain
     yield "3.6  It is truly no worse than cloning, less zeta", gain + zeta, True
 
     one_step = data._replace(rewards=target, gamma=0.0)
-    backups = [target, *(linear_cql(random_features(q), one_step, policy, weights, a) for a in (0, 1, alpha))]
+    backups = [target, *(linear_cql(problem.features, one_step, policy, weights, a) for a in (0, 1, alpha))]
     exact, unpenalized, at_one, linear = (weights @ (policy * backup).sum(1) for backup in backups)
     covers_misfit = unpenalized > at_one and alpha >= (unpenalized - exact) / (unpenalized - at_one)
     yield "D.1  A linear backup is below the exact one on average", exact - linear, covers_misfit
@@ -308,63 +274,56 @@ def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> I
     yield "D.3  Pushing Q up under a uniform nu overestimates a policy", excess, alpha > 0 and (nu != cloned).any()
 
 
-def draw(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]], title: str, path: Path) -> None:
+def draw(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]], title: str) -> Figure:
     figure = Figure(figsize=(11, 7), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=[2, 3], squeeze=False).flat
     top.suptitle(f"{title}. Red is an overestimate; grey states have no data.")
-    maps = {"True value of CQL(H)'s policy": value(problem.true, methods["CQL(H)"][1])[1]}
-    for name in ["Q-iteration", "CQL(H)"]:
-        q, policy = methods[name]
-        maps[f"{name}: estimate - truth"] = (policy * q).sum(1) - value(problem.true, policy)[1]
-    seen = torch.stack([*maps.values()]).where(problem.state_weights > 0, math.nan)
-    cells = seen.view(3, *problem.grid, -1).nanmean(3).cpu().numpy()  # Taxi has many states in a cell
-    limit = np.nanmax(abs(cells[1:])) + 1e-9
+    naive, ours = problem.values(*methods["Q-iteration"]), problem.values(*methods["CQL(H)"])
+    maps = torch.stack([ours[1], naive[0] - naive[1], ours[0] - ours[1]]).where(problem.state_weights > 0, math.nan)
+    titles = ["True value of CQL(H)'s policy", "Q-iteration: estimate - truth", "CQL(H): estimate - truth"]
+    grid = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}.get(maps.shape[1], (1, maps.shape[1]))
+    cells = maps.view(3, *grid, -1).nanmean(3).cpu()  # Taxi has many states in a cell
+    limit = cells[1:].nan_to_num().abs().max().item() + 1e-9
     errors = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    for axes, name, image, colours in zip(top.subplots(1, 3), maps, cells, [{}, errors, errors]):
+    for axes, name, image, colours in zip(top.subplots(1, 3), titles, cells.numpy(), [{}, errors, errors]):
         top.colorbar(axes.imshow(image, aspect="auto", **colours), location="bottom")
         axes.set(title=name, xticks=[], yticks=[], facecolor="0.7")
-    axes, alphas = bottom.subplots(), [(problem.alpha or 1) * 2.0**power for power in range(-7, 3)]
-    curves = {"CQL(H)": [returns(problem, *cql_control(problem.data, alpha)) for alpha in alphas]}
-    curves |= {name: [returns(problem, *methods[name])] * len(alphas) for name in ["Q-iteration", "Behaviour cloning"]}
-    for (name, curve), colour in zip(curves.items(), ["C0", "C3", "C7"]):
-        for levels, style, kind in zip(zip(*curve), ["--", "-"], ["estimated", "true"]):
-            axes.semilogx(alphas, levels, style, color=colour, label=f"{name}, {kind}")
-    axes.set(xlabel="alpha", ylabel="discounted return from the start")
+    axes = bottom.add_subplot(xlabel="alpha", ylabel="discounted return from the start")
+    alphas = [(problem.alpha or 1) * 2.0**power for power in range(-7, 3)]
+    for name, colour in {"CQL(H)": "C0", "Q-iteration": "C3", "Behaviour cloning": "C7"}.items():
+        solutions = [cql_control(problem.data, alpha) if name == "CQL(H)" else methods[name] for alpha in alphas]
+        estimated, true = zip(*((problem.values(*solution) @ problem.start).tolist() for solution in solutions))
+        axes.semilogx(alphas, estimated, "--", color=colour, label=f"{name}, estimated")
+        axes.semilogx(alphas, true, color=colour, label=f"{name}, true")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.savefig(path)
-
-
-def returns(problem: Problem, q: Tensor, policy: Tensor) -> tuple[float, float]:
-    """The policy's estimated and true return."""
-    return (problem.start @ (policy * q).sum(1)).item(), (problem.start @ value(problem.true, policy)[1]).item()
+    return figure
 
 
 def main(args: Args) -> dict[str, Any]:
-    check(args, "gamma", "at least 0 and below 1", lambda x: 0 <= x < 1)
-    check(args, "seed cql_alpha", "at least 0 and below 2**31", lambda x: x is None or 0 <= x < 2**31)
-    check(args, "behavior_quality", "from 0 to 1", lambda x: 0 <= x <= 1)
-    check(args, "dataset_size", "from 1 to 100,000,000", lambda x: 1 <= x <= 10**8)
-    check(args, "delta", "above 0 and below 1", lambda x: 0 < x < 1)
-    problem = make_problem(args)
-    args = replace(args, cql_alpha=problem.alpha)
-    print("Settings:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
+    require(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1.")
+    require(0 <= args.seed < 2**31, "--seed must be at least 0 and below 2**31.")
+    require(0 <= (args.cql_alpha or 0) < 2**31, "--cql-alpha must be at least 0 and below 2**31.")
+    require(0 <= args.behavior_quality <= 1, "--behavior-quality must be from 0 to 1.")
+    require(1 <= args.dataset_size <= 10**8, "--dataset-size must be from 1 to 100,000,000.")
+    run_dir = Path(args.run_dir or f"runs/{args.env_id}__cql_tabular__{args.seed}__{time.time_ns() // 10**6}")
+    require(not (run_dir / "checkpoint.pt").exists(), f"{run_dir} holds another script's run. Use another --run-dir.")
+    problem = Problem(args)
+    results: dict[str, Any] = {"args": asdict(args) | {"cql_alpha": problem.alpha}, "returns": {}, "guarantees": {}}
+    print("Settings:", ", ".join(f"{name}={value}" for name, value in results["args"].items()))
     methods = solve(problem)
-    results: dict[str, Any] = {"args": asdict(args), "returns": {}, "guarantees": {}}
     print(f"\n{'Return from the start':30}{'estimated':>12}{'true':>12}")
     for name, (q, policy) in methods.items():
-        estimated, actual = returns(problem, q, policy)
-        results["returns"][name.strip()] = {"estimated": estimated, "true": actual}
-        print(f"{name:30}{estimated:12.3f}{actual:12.3f}")
+        estimated, true = (problem.values(q, policy) @ problem.start).tolist()
+        results["returns"][name.strip()] = {"estimated": estimated, "true": true}
+        print(f"{name:30}{estimated:12.3f}{true:12.3f}")
     print(f"\n{'Theorem':64}{'margin':>12}")
     for claim, margin, applies in guarantees(problem, methods):
         verdict = "conditions not met" if not applies else "holds" if margin > -1e-7 else "fails"
         results["guarantees"][claim] = {"margin": float(margin), "verdict": verdict}
         print(f"{claim:64}{margin:z12.4f}  {verdict}")
-    run_dir = Path(args.run_dir or f"runs/{args.env_id}__cql_tabular__{args.seed}__{time.time_ns() // 10**6}")
-    require(not (run_dir / "checkpoint.pt").exists(), f"{run_dir} holds another script's run. Use another --run-dir.")
     run_dir.mkdir(parents=True, exist_ok=True)
     (run_dir / "run.json").write_text(json.dumps(results, indent=2))
-    draw(problem, methods, args.env_id, run_dir / "figure.png")
+    draw(problem, methods, args.env_id).savefig(run_dir / "figure.png")
     print(f"\nFigure: {run_dir / 'figure.png'}")
     return results
 
@@ -376,12 +335,6 @@ class UserError(Exception):
 def require(condition: Any, message: str) -> None:
     if not condition:
         raise UserError(message)
-
-
-def check(args: Args, names: str, wanted: str, is_valid: Callable[[Any], bool]) -> None:
-    for name in names.split():
-        value = getattr(args, name)
-        require(is_valid(value), f"--{name.replace('_', '-')} must be {wanted}, not {value}.")
 
 
 def cli() -> None:

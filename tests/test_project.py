@@ -57,10 +57,8 @@ def test_importing_the_scripts_does_nothing():
 def test_the_scripts_shared_parts_are_identical():
     continuous, atari, tabular = (read(f"{name}.py") for name in SCRIPTS)
     assert continuous.split("# From here on")[1] == atari.split("# From here on")[1]
-    shared = [
-        node for node in ast.parse(tabular).body if getattr(node, "name", "") in ("UserError", "require", "check")
-    ]
-    assert len(shared) == 3 and all(ast.get_source_segment(tabular, node) in continuous for node in shared)
+    shared = [node for node in ast.parse(tabular).body if getattr(node, "name", "") in ("UserError", "require")]
+    assert len(shared) == 2 and all(ast.get_source_segment(tabular, node) in continuous for node in shared)
 
 
 def test_the_tutorials_excerpts_are_the_scripts_own_lines():

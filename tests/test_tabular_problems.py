@@ -24,10 +24,10 @@ def test_the_default_run_shows_the_failure_and_the_cure(capsys):
 def test_cql_beats_both_baselines_on_at_least_16_of_20_seeds():
     wins = 0
     for seed in range(1, 21):
-        problem = cql.make_problem(cql.Args(seed=seed))
-        estimated, naive = cql.returns(problem, *cql.q_iteration(problem.data))
+        problem = cql.Problem(cql.Args(seed=seed))
+        estimated, naive = problem.values(*cql.q_iteration(problem.data)) @ problem.start
         cloning = problem.start @ cql.value(problem.true, cql.normalize(problem.data.behavior))[1]
-        ours = cql.returns(problem, *cql.cql_control(problem.data, problem.alpha))[1]
+        ours = problem.values(*cql.cql_control(problem.data, problem.alpha))[1] @ problem.start
         wins += bool(estimated > naive + 5 and ours > max(naive, cloning))
     assert wins >= 16
 
@@ -35,14 +35,14 @@ def test_cql_beats_both_baselines_on_at_least_16_of_20_seeds():
 @pytest.mark.parametrize("env_id", ["FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", TAXI, "random"])
 @pytest.mark.parametrize("settings", [{"exact": True}, {"dataset_size": 200}, {"dataset_size": 1, "cql_alpha": 0.0}])
 def test_no_guarantee_fails_where_its_conditions_are_met(env_id, settings):
-    problem = cql.make_problem(cql.Args(env_id, gamma=0.7, **settings))
+    problem = cql.Problem(cql.Args(env_id, gamma=0.7, **settings))
     for claim, margin, applies in cql.guarantees(problem, cql.solve(problem)):
         assert margin.isfinite() and (margin > -1e-7 or not applies), claim
         assert applies or not (settings.get("exact") and claim.startswith(("3.1", "3.2")))
 
 
 def test_a_wrong_penalty_is_reported_as_failing(monkeypatch):
-    problem = cql.make_problem(cql.Args("random", gamma=0.7, exact=True))
+    problem = cql.Problem(cql.Args("random", gamma=0.7, exact=True))
     methods, penalty = cql.solve(problem), cql.cql_penalty
     monkeypatch.setattr(cql, "cql_penalty", lambda *args: -penalty(*args))
     failed = {claim[:3] for claim, margin, applies in cql.guarantees(problem, methods) if applies and margin < -1e-7}
@@ -50,12 +50,13 @@ def test_a_wrong_penalty_is_reported_as_failing(monkeypatch):
 
 
 def test_an_episode_ends_at_a_terminal_state():
-    problem = cql.make_problem(cql.Args("CliffWalking-v1", exact=True))
-    assert cql.returns(problem, *cql.q_iteration(problem.true))[1] == pytest.approx(-(1 - 0.95**13) / 0.05)
+    problem = cql.Problem(cql.Args("CliffWalking-v1", exact=True))
+    best = problem.values(*cql.q_iteration(problem.true))[1] @ problem.start
+    assert best.item() == pytest.approx(-(1 - 0.95**13) / 0.05)
 
 
 def test_the_model_predicts_the_environments_own_returns():
-    problem = cql.make_problem(cql.Args(exact=True, gamma=0.7))
+    problem = cql.Problem(cql.Args(exact=True, gamma=0.7))
     env, rng, returns = gym.make("CliffWalkingSlippery-v1").unwrapped, np.random.default_rng(0), []
     for seed in range(600):
         state, total = env.reset(seed=seed)[0], 0
@@ -68,13 +69,13 @@ def test_the_model_predicts_the_environments_own_returns():
 
 
 def test_the_empirical_model_approaches_the_true_one():
-    problem = cql.make_problem(cql.Args("random", dataset_size=2_000_000))
+    problem = cql.Problem(cql.Args("random", dataset_size=2_000_000))
     torch.testing.assert_close(problem.data[:3], problem.true[:3], atol=0.15, rtol=0)
     torch.testing.assert_close(problem.data.transitions, problem.true.transitions, atol=0.04, rtol=0)
 
 
 def test_unseen_pairs_get_the_worst_value_and_cql_never_takes_them():
-    problem = cql.make_problem(cql.Args(dataset_size=300, gamma=0.9))
+    problem = cql.Problem(cql.Args(dataset_size=300, gamma=0.9))
     unseen, visited = problem.data.behavior == 0, problem.state_weights > 0
     assert unseen[visited].any() and not cql.q_iteration(problem.data)[0][unseen].any()
     for q, policy in [cql.cql_control(problem.data, 1.0), cql.penalized_control(problem.data, 1.0)]:
@@ -91,7 +92,7 @@ def test_unseen_pairs_get_the_worst_value_and_cql_never_takes_them():
         ({"cql_alpha": float("nan")}, "--cql-alpha"),
         ({"behavior_quality": 2.0}, "--behavior-quality"),
         ({"dataset_size": 0}, "--dataset-size"),
-        ({"delta": 0.0}, "--delta"),
+        ({"seed": -1}, "--seed"),
     ],
 )
 def test_bad_input_is_named(settings, message):

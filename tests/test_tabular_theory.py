@@ -93,9 +93,7 @@ def test_theorem_3_2_is_not_pointwise():
 def sampled(size, count):
     """Problems on one MDP that differ in their data, with each one's greedy policy."""
     for seed in range(count):
-        problem = cql.make_problem(
-            cql.Args("FrozenLake-v1", seed=seed, gamma=0.8, dataset_size=size, behavior_quality=0.3)
-        )
+        problem = cql.Problem(cql.Args("FrozenLake-v1", seed=seed, gamma=0.8, dataset_size=size, behavior_quality=0.3))
         seen_q = cql.q_iteration(problem.data)[0].masked_fill(problem.data.behavior == 0, -1)
         yield problem, cql.greedy(seen_q)
 
@@ -184,13 +182,18 @@ def test_theorem_3_6_improves_by_the_penalty_in_the_datas_mdp(m, alpha):
 def test_theorem_3_6_needs_its_sampling_error_term():
     gains = []
     for seed in range(12):
-        problem = cql.make_problem(cql.Args("random", seed=seed, gamma=0.8, dataset_size=300, behavior_quality=0.9))
+        problem = cql.Problem(
+            cql.Args("random", seed=seed, cuda=False, gamma=0.8, dataset_size=300, behavior_quality=0.9)
+        )
         policies = cql.penalized_control(problem.data, 0.01)[1], cql.normalize(problem.data.behavior)
-        true, data = ([problem.start @ cql.value(model, pi)[1] for pi in policies] for model in problem[:2])
+        true, data = (
+            [problem.start @ cql.value(model, pi)[1] for pi in policies] for model in (problem.true, problem.data)
+        )
         for pi, actual, estimated in zip(policies, true, data):
-            assert abs(actual - estimated) <= cql.occupancy(problem.data, pi, problem.start) @ (pi * problem.error).sum(
-                1
+            visits = np.linalg.solve(
+                np.eye(20) - 0.8 * np.einsum("sa,sat->ts", pi, problem.data.transitions), problem.start
             )
+            assert abs(actual - estimated) <= visits @ (pi * problem.error).sum(1).numpy()
         gains.append(true[0] - true[1])
     assert min(gains) < 0
 
