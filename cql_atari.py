@@ -24,17 +24,17 @@ import io
 import json
 import math
 import os
-import platform
 import re
 import signal
 import sys
 import tempfile
+import textwrap
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
-from itertools import product
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -75,7 +75,7 @@ class Args:
     eval_episodes: int = 10  # episodes in an evaluation
     eval_max_steps: int = 27_000  # an evaluation episode is cut off here
 
-    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start (not in the demo)
+    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start
     num_checkpoints: int = 50  # use this many of the 50 replay checkpoints, from the first
     data_run: int = 1  # which of the five DQN runs recorded the data
 
@@ -191,6 +191,7 @@ GAMES = {spec.name.lower(): spec.name for spec in gym.registry.values() if spec.
 HOST = "https://storage.googleapis.com/rl_unplugged/atari_episodes_ordered"
 DEMO = dict(total_timesteps=6_000, eval_frequency=2_000, eval_episodes=5, eval_max_steps=1_500, learning_rate=3e-4)
 DEMO |= dict(target_network_frequency=200, num_quantiles=50, num_channels=16, center_frames=True)
+DEMO |= dict(data_fraction=0.03, num_checkpoints=1)
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
@@ -212,77 +213,49 @@ def make_envs(env_id: str, num_envs: int, **kwargs: Any) -> Any:
     return gym.make_vec(f"ALE/{game_name(env_id)}-v5", num_envs, num_threads=torch.get_num_threads(), **kwargs)
 
 
-class Rows(NamedTuple):
-    """A stretch of a replay buffer in Dopamine's layout, where three blank rows come before each episode."""
-
-    frames: np.ndarray  # [rows, 84, 84], each the newest frame of its state
-    actions: np.ndarray
-    rewards: np.ndarray
-    terminals: np.ndarray
-    ends: np.ndarray  # the last row of an episode, whether it is terminal or was cut off
-
-
-def blank_rows(count: int) -> Rows:
-    """Zeros take no memory until they are written to."""
-    return Rows(np.zeros((count, 84, 84), np.uint8), *(np.zeros(count, kind) for kind in ("i8", "f4", "f4", bool)))
-
-
-def read_dopamine(path: Path, limit: int) -> Iterator[Rows]:
-    """Stream the first rows of the checkpoint whose actions are in `path`."""
-
-    def sibling(name: str) -> Path:
-        return path.with_name(path.name.replace("$store$_action", name))
-
-    actions, rewards, terminals = (load_array(sibling(f"$store$_{name}")) for name in ("action", "reward", "terminal"))
-    with naming(sibling("add_count")):  # rows past the buffer's cursor are stale
-        count = min(limit, (int(load_array(sibling("add_count"))) - 1) % len(actions) + 1)
-    with naming(sibling("$store$_observation")) as frames_path, gzip.open(frames_path) as file:
-        np.lib.format.read_magic(file)
-        header, shape = np.lib.format.read_array_header_1_0(file), (len(actions), 84, 84)
-        if header != (shape, False, np.uint8) or not actions.shape == rewards.shape == terminals.shape:
-            raise ValueError(f"expected uint8 frames of shape {shape}, with an action, reward and terminal for each")
-        for start in range(0, count, 1000):
-            rows = slice(start, stop := min(start + 1000, count))
-            frames = np.frombuffer(file.read((stop - start) * 84 * 84), np.uint8).reshape(stop - start, 84, 84)
-            yield Rows(frames, actions[rows], rewards[rows], terminals[rows] != 0, terminals[rows] != 0)
+Row = tuple[Any, ...]  # a state's newest frame, then action, reward, terminal, and whether the episode stops here
+PADDING: list[Row] = [(0, 0, 0, False, False)] * 3  # as in Dopamine, blank rows fill an episode's first stacks
+REPAIR = "Restore it or, if it is a damaged download, delete it."
 
 
 def load_array(path: Path) -> np.ndarray:
-    with naming(path):
+    with explain(f"Cannot use {path}", REPAIR):
         return np.load(io.BytesIO(gzip.decompress(path.read_bytes())), allow_pickle=False)
 
 
-@contextmanager
-def naming(path: Path) -> Iterator[Path]:
-    try:
-        yield path
-    except (OSError, EOFError, ValueError, TypeError, ZeroDivisionError, zlib.error) as error:
-        raise UserError(
-            f"Cannot use {path} ({error}).\nRestore it or, if it is a damaged download, delete it."
-        ) from error
+def read_dopamine(path: Path) -> Iterator[Row]:
+    """Stream the checkpoint whose actions are in `path`. No more frames are unpacked than the caller takes."""
+    names = ["$store$_observation", "$store$_action", "$store$_reward", "$store$_terminal", "add_count"]
+    frames_path, *paths = (path.with_name(path.name.replace("$store$_action", name)) for name in names)
+    actions, rewards, terminals, added = map(load_array, paths)
+    with explain(f"Cannot use {frames_path}", REPAIR), gzip.open(frames_path) as file:
+        np.lib.format.read_magic(file)
+        fits = np.lib.format.read_array_header_1_0(file) == ((len(actions), 84, 84), False, np.uint8)
+        fits &= actions.shape == rewards.shape == terminals.shape
+        require(fits, f"{frames_path} needs an 84 x 84 uint8 frame for each action, reward and terminal beside it.")
+        for row in range((int(added) - 1) % len(actions) + 1):  # rows past the buffer's cursor are stale
+            frame = np.frombuffer(file.read(84 * 84), np.uint8).reshape(84, 84)
+            yield frame, actions[row], rewards[row], terminals[row] != 0, terminals[row] != 0
 
 
-def read_unplugged(path: Path, number: int, chunks: Iterable[bytes]) -> Iterator[Rows]:
+def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
     """Stream a shard: a gzip of TFRecords, one for each episode. No more chunks are pulled than the caller needs."""
-    if number == 0:  # a later shard may start in the middle of an episode
-        yield blank_rows(3)
+    yield from PADDING if is_first else []  # a later shard may start in the middle of an episode
     gunzip, buffer = zlib.decompressobj(wbits=31), bytearray()
-    with naming(path):
-        for chunk in chunks:
-            buffer += gunzip.decompress(chunk)
-            while len(buffer) >= (size := 16 + int.from_bytes(buffer[:8], "little")):
-                record, checksum, buffer = bytes(buffer[12 : size - 4]), buffer[size - 4 : size], buffer[size:]
-                if tfrecord.TFRecordWriter.masked_crc(record) != checksum:
-                    raise ValueError("a record has the wrong checksum")
-                fields = tfrecord.example_pb2.Example.FromString(record).features.feature
-                frames = np.array([Image.open(io.BytesIO(png)) for png in fields["observations"].bytes_list.value])
-                actions, rewards = fields["actions"].int64_list.value, fields["clipped_rewards"].float_list.value
-                terminals, last = np.equal(fields["discounts"].float_list.value, 0), np.arange(len(frames))[::-1] == 0
-                yield Rows(frames, np.array(actions), np.array(rewards), terminals, last)
-                yield blank_rows(3)
-            if gunzip.eof and not buffer:
-                return
-        raise EOFError("it ends early")
+    for chunk in chunks:
+        buffer += gunzip.decompress(chunk)
+        while len(buffer) >= (size := 16 + int.from_bytes(buffer[:8], "little")):
+            record, checksum, buffer = bytes(buffer[12 : size - 4]), buffer[size - 4 : size], buffer[size:]
+            if tfrecord.TFRecordWriter.masked_crc(record) != checksum:
+                raise ValueError("a record has the wrong checksum")
+            fields = tfrecord.example_pb2.Example.FromString(record).features.feature
+            frames = (Image.open(io.BytesIO(png)) for png in fields["observations"].bytes_list.value)
+            actions, rewards = fields["actions"].int64_list.value, fields["clipped_rewards"].float_list.value
+            terminals, last = np.equal(fields["discounts"].float_list.value, 0), np.arange(len(actions))[::-1] == 0
+            yield from chain(zip(frames, actions, rewards, terminals, last, strict=True), PADDING)
+        if gunzip.eof and not buffer:
+            return
+    raise EOFError("it ends early")
 
 
 def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
@@ -294,37 +267,32 @@ def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
         yield from iter(lambda: file.read(2**16), b"")
         if url is None:
             return
-        have = file.tell()
-        try:
-            with requests.get(url, headers={"Range": f"bytes={have}-"}, stream=True, timeout=(3, 15)) as response:
-                require(response.ok, f"{url} gave HTTP {response.status_code}. Check the game, or use --dataset DIR.")
-                repeated = 0 if response.status_code == 206 else have  # a plain server ignores the range
-                for chunk in response.iter_content(2**16):
-                    chunk, repeated = chunk[repeated:], max(0, repeated - len(chunk))
-                    file.write(chunk)
-                    yield chunk
-        except requests.RequestException as error:
-            remedy = "Repeat the command to continue, use --dataset DIR, or try --env-id breakout-demo."
-            raise UserError(f"Could not download {url} ({type(error).__name__}).\n{remedy}") from error
+        remedy = "Repeat the command to continue, use --dataset DIR, or try --env-id breakout-demo."
+        with explain(f"Could not download {url}", remedy):
+            response = requests.get(url, headers={"Range": f"bytes={file.tell()}-"}, stream=True, timeout=(3, 15))
+            require(response.ok, f"{url} gave HTTP {response.status_code}. Check the game, or use --dataset DIR.")
+            repeated = 0 if response.status_code == 206 else file.tell()  # a plain server ignores the range
+            for chunk in response.iter_content(2**16):
+                chunk, repeated = chunk[repeated:], max(0, repeated - len(chunk))
+                file.write(chunk)
+                yield chunk
 
 
-def record_demo(size: int = 30_000) -> Iterator[Rows]:
-    """Breakout from a controller that follows the ball, but acts at random 15% of the time."""
-    rng = np.random.default_rng(0)
-    with closing(make_envs("Breakout", 1)) as envs:
-        while size > 0:
-            obs, steps, over = envs.reset(seed=int(rng.integers(2**20)))[0], [], False
-            while not over:
-                frame = obs[0, -1].copy()
-                ball, paddle = (np.flatnonzero(frame[rows, 5:79].any(0)) for rows in (slice(39, 75), slice(76, 77)))
-                offset = ball.mean() - paddle.mean() if ball.size and paddle.size else 0
-                action = 1 if abs(offset) <= 5 else 2 if offset > 0 else 3  # fire, right, left
-                action = int(rng.integers(4)) if rng.random() < 0.15 else action
-                obs, reward, terminated, truncated, _ = envs.step(np.array([action]))
-                over = terminated[0] or truncated[0]
-                steps.append((frame, action, np.sign(reward[0]), over, over))
-            yield from (blank_rows(3), Rows(*map(np.array, zip(*steps))))
-            size -= len(steps)
+def record_demo(seed: int) -> Iterator[Row]:
+    """Endless Breakout from a controller that follows the ball, but acts at random 15% of the time."""
+    rng, envs = np.random.default_rng(seed), make_envs("Breakout", 1)
+    while True:
+        obs, over = envs.reset(seed=int(rng.integers(2**20)))[0], False
+        yield from PADDING
+        while not over:
+            frame = obs[0, -1].copy()
+            ball, paddle = (np.flatnonzero(frame[rows, 5:79].any(0)) for rows in (slice(39, 75), slice(76, 77)))
+            offset = ball.mean() - paddle.mean() if ball.size and paddle.size else 0
+            action = 1 if abs(offset) <= 5 else 2 if offset > 0 else 3  # fire, right, left
+            action = int(rng.integers(4)) if rng.random() < 0.15 else action
+            obs, reward, terminated, truncated, _ = envs.step(np.array([action]))
+            over = terminated[0] or truncated[0]
+            yield frame, action, np.sign(reward[0]), over, over
 
 
 def find_checkpoints(args: Args) -> dict[int, Path]:
@@ -352,19 +320,19 @@ def open_sources(args: Args) -> Iterator[tuple[Any, int, Any]]:
     if args.dataset is not None:
         for number, path in find_checkpoints(args).items():
             if path.suffix == ".gz":
-                limit = round(args.data_fraction * load_array(path).size)
-                yield path, limit, read_dopamine(path, limit)
+                yield path, round(args.data_fraction * load_array(path).size), read_dopamine(path)
             else:
-                yield path, limit, read_unplugged(path, number, read_chunks(path))
+                yield path, limit, read_unplugged(read_chunks(path), number == 0)
     elif args.env_id == "breakout-demo":
-        yield "the demo", 30_000, record_demo()
+        for number in range(args.num_checkpoints):
+            yield "the demo", limit, record_demo(seed=50 * (args.data_run - 1) + number)
     else:
         shards = 49 if game in ("Carnival", "Gravitar", "StarGunner") else 50
         for number in range(min(args.num_checkpoints, shards)):
             name = f"{game}/run_{args.data_run}-{number:05d}-of-{shards:05d}"
             path = Path(os.environ.get("ATARI_DATASET_DIR") or "~/.cache/cql/atari", f"{name}.prefix").expanduser()
             url = f"{(os.environ.get('ATARI_DATASET_URL') or HOST).rstrip('/')}/{name}"
-            yield path, limit, read_unplugged(path, number, read_chunks(path, url))
+            yield path, limit, read_unplugged(read_chunks(path, url), number == 0)
 
 
 class Replay(NamedTuple):
@@ -378,16 +346,16 @@ class Replay(NamedTuple):
     device: torch.device  # where batches go
 
 
-def transition_rows(rows: Rows) -> np.ndarray:
+def transition_rows(terminals: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """A transition needs the three frames before it from its own episode, and the next one unless it is terminal."""
-    i, ends = np.arange(3, len(rows.ends) - 1), rows.ends
-    return i[~(ends[i - 3] | ends[i - 2] | ends[i - 1]) & (~ends[i] | (rows.terminals[i] != 0))]
+    i = np.arange(3, len(ends) - 1)
+    return i[~(ends[i - 3] | ends[i - 2] | ends[i - 1]) & (terminals[i] | ~ends[i])]
 
 
-def episode_returns(rows: Rows) -> list[float]:
-    whole = rows.terminals[rows.ends] != 0
-    whole[:1] &= not rows.frames[:3].any()  # without its blank rows, the first episode began in another checkpoint
-    return np.diff(rows.rewards.cumsum()[rows.ends], prepend=0)[whole].tolist()
+def episode_returns(rewards: np.ndarray, terminals: np.ndarray, ends: np.ndarray, padded: bool) -> list[float]:
+    whole = terminals[ends]
+    whole[:1] &= padded  # with no blank rows before it, the first episode began in another checkpoint
+    return np.diff(rewards.cumsum()[ends], prepend=0)[whole].tolist()
 
 
 def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, dict[str, Any]]:
@@ -397,31 +365,27 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
         free = min(free, int(ceiling))
     sizes = f"This run needs {1 + capacity * 84 * 84 / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
     require(1e9 + capacity * 84 * 84 < free, f"{sizes} Lower --data-fraction or --num-checkpoints.")
-    data, stop, valid, returns = blank_rows(capacity), 0, [], []
-    with tqdm(desc="Loading", total=capacity, unit="frame", mininterval=1) as bar:
-        for name, limit, stream in sources:
-            start = stop
-            with closing(stream), naming(name):
-                while stop < start + limit and (rows := next(stream, None)):
-                    count = min(len(rows.frames), start + limit - stop)
-                    for column, values in zip(data, rows):
-                        column[stop : stop + count] = values[:count]
-                    stop += count
-                    bar.update(count)
-            rows = Rows(*(column[start:stop] for column in data))
-            for action in rows.actions[(rows.actions < 0) | (rows.actions >= num_actions)]:
-                raise UserError(f"{name} has action {action}, but {args.env_id} has {num_actions}. Check --env-id.")
-            for row in np.flatnonzero(~np.isfinite(rows.rewards)):
-                raise UserError(f"The rewards that go with {name} are not finite in row {row}. Replace them.")
-            valid.append(start + transition_rows(rows))
-            require(len(valid[-1]), f"{name} gave no transitions. Raise --data-fraction, or replace the file.")
-            returns += episode_returns(rows)
-    arrays = [*(column[:stop] for column in data[:4]), np.concatenate(valid)]
-    mean_return = float(np.mean(returns)) if returns else None
+    frames, table = np.zeros((capacity, 84, 84), np.uint8), np.zeros((4, capacity), np.float32)  # a Row's parts
+    stop, valid, returns = 0, [], []
+    for number, (name, limit, rows) in enumerate(sources, 1):
+        start = stop
+        with explain(f"Cannot use {name}", REPAIR), closing(rows):
+            for frame, *rest in tqdm(islice(rows, limit), f"Loading {number}/{len(sources)}", limit, leave=False):
+                frames[stop], table[:, stop] = frame, rest
+                stop += 1
+        (actions, rewards), (terminals, ends) = table[:2, start:stop], table[2:, start:stop] != 0
+        valid.append(start + transition_rows(terminals, ends))
+        require(len(valid[-1]), f"{name} gave no transitions. Raise --data-fraction, or replace the file.")
+        known, finite = np.isin(actions, range(num_actions)), np.isfinite(rewards)
+        action = f"action {actions[known.argmin()]:g}"
+        require(known.all(), f"{name} has {action}, but {args.env_id} has {num_actions} actions. Check --env-id.")
+        require(finite.all(), f"The rewards that go with {name} are not finite in row {finite.argmin()}. Replace them.")
+        returns += episode_returns(rewards, terminals, ends, padded=not frames[start : start + 3].any())
+    arrays: Any = [frames[:stop], table[0, :stop].astype(np.int64), *table[1:3, :stop], np.concatenate(valid)]
+    mean_return = sum(returns) / len(returns) if returns else None
     stats = {"transitions": len(arrays[-1]), "episodes": len(returns), "mean_return": mean_return}
-    stats |= {"scored_return": mean_return, "checksum": sum(zlib.crc32(array.data) for array in arrays[1:])}
-    if args.env_id == "breakout-demo" and args.dataset is None:
-        stats["checksum"] = 0  # recorded anew each time, so it depends on the emulator's version
+    recorded = args.env_id == "breakout-demo" and args.dataset is None  # so it depends on the emulator's version
+    stats["checksum"] = 0 if recorded else sum(zlib.crc32(array.data) for array in arrays[1:])
     fits = device.type != "cuda" or arrays[0].nbytes + 2e9 < torch.cuda.mem_get_info(device)[0]
     return Replay._make([*(torch.from_numpy(array).to(device if fits else "cpu") for array in arrays), device]), stats
 
@@ -450,14 +414,14 @@ class Policy(nn.Module):
 
 
 @torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> list[float]:
+def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> dict[str, float]:
     """Each environment plays exactly one game: taking the first games to finish would favour short ones."""
     args, count, rng = agent.args, agent.args.eval_episodes, np.random.default_rng(agent.args.seed)
     seed, playing = int(rng.integers(2**30)), np.full(count, True)
     returns, discounted = np.zeros(count), np.zeros(count)
     with closing(make_envs(args.env_id, count)) as envs:
         obs, first_game = envs.reset(seed=seed)[0], []
-        predicted = agent.network(torch.tensor(obs, device=agent.device)).mean(2).amax(1).mean().item()
+        predicted = agent.network(torch.tensor(obs, device=agent.device)).mean(2).amax(1)
         for step in range(args.eval_max_steps):
             actions = rng.integers(envs.single_action_space.n, size=count)
             greedy = playing & (rng.random(count) >= 0.001)
@@ -471,7 +435,8 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> list[float]:
                 break
     if args.capture_video:
         film(args.env_id, seed, first_game, Path("videos", run_dir.name, f"{time.time_ns() // 10**6}.mp4"))
-    return [returns.mean().item(), predicted, discounted.mean().item()]
+    means = {"eval/episodic_return": returns, "eval/q_estimate": predicted, "eval/discounted_return": discounted}
+    return {name: values.mean().item() for name, values in means.items()}
 
 
 def film(env_id: str, seed: int, actions: list[np.ndarray], path: Path) -> None:
@@ -517,22 +482,24 @@ def main(args: Args) -> dict[str, float]:
     """Train, or continue, the run that `args` describes, and return its last evaluation."""
     check_args(args)
     run_dir, device = start_run(args)
-    with closing(make_envs(args.env_id, 1)) as envs:
-        num_actions = int(envs.single_action_space.n)
+    num_actions = int(make_envs(args.env_id, 1).single_action_space.n)
     data, stats = load_dataset(args, num_actions, device)
     agent = CQL(num_actions, args, device)
     if args.center_frames:
         mean_frame = data.frames[data.valid[:: 1 + len(data.valid) // 2000]].float().mean(0)
-        agent.network.mean_frame.copy_(mean_frame)
-        agent.target.mean_frame.copy_(mean_frame)
+        agent.network.mean_frame[:] = agent.target.mean_frame[:] = mean_frame
     policy = Policy(agent.network)
-    return train(agent, policy, data, stats, run_dir, lambda: evaluate(agent, policy, run_dir))
+    metrics = train(agent, policy, data, stats, run_dir, lambda: evaluate(agent, policy, run_dir))
+    print("Data:   ", f"return {stats['mean_return']:.1f}" if stats["episodes"] else "no whole episode")
+    print(f"Policy:  return {metrics['eval/episodic_return']:.1f}")
+    print(f"Value:   predicted {metrics['eval/q_estimate']:.2f}, actual {metrics['eval/discounted_return']:.2f}")
+    print(f"Outputs: {run_dir}")
+    return metrics
 
 
 # From here on, cql_continuous.py and cql_atari.py are identical: errors, the run folder and the training loop.
 
 FORMAT_VERSION = 1
-EVAL_METRICS = ["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"]  # as `evaluate` returns them
 MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "run_dir", "exp_name", "dataset"}
 MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "capture_video", "track", "wandb_project_name", "wandb_entity"}
 
@@ -556,11 +523,20 @@ def warn(message: str) -> None:
     tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
-def optional(module: str, package: str) -> Any:
+@contextmanager
+def explain(problem: str, remedy: str) -> Iterator[None]:
+    """Files, hosts and other people's libraries fail in many ways. Turn any of them into a two-line UserError."""
     try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"{problem} ({textwrap.shorten(str(error), 200)}).\n{remedy}") from error
+
+
+def optional(module: str, package: str) -> Any:
+    with explain(f"Could not import {module}", f"Install it with: pip install '{package}'"):
         return importlib.import_module(module)
-    except ImportError as error:
-        raise UserError(f"{error}. Install it with: pip install '{package}'") from error
 
 
 @contextmanager
@@ -577,11 +553,9 @@ def atomic(path: Path) -> Iterator[Path]:
 def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
     if run_dir is None or not (path := Path(run_dir, "checkpoint.pt")).exists():
         return {}
-    try:
+    with explain(f"{path} is damaged or is not a checkpoint", "Restore it, or use another --run-dir."):
         saved = torch.load(path, map_location="cpu", weights_only=True)
         readable = saved["format"] <= FORMAT_VERSION and saved["args"].keys() <= Args.__annotations__.keys()
-    except Exception as error:  # a damaged file can fail in many ways
-        raise UserError(f"{path} is damaged or is not a checkpoint. Restore it, or use another --run-dir.") from error
     require(readable, f"{path} is from another script or a newer release. Use that one, or another --run-dir.")
     return saved
 
@@ -594,25 +568,16 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
     print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
+    if sys.platform == "linux":  # keep freed memory, which is otherwise faulted in again on every step
         ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
     run_dir = Path(args.run_dir or f"runs/{name}")
     if args.track:
         wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
-        try:
-            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
-        except wandb.Error as error:
-            raise UserError(f"--track could not start ({error}). Try: wandb login") from error
+        with explain("--track could not start", "Try: wandb login"):
+            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, reinit="finish_previous")
     return run_dir, device
-
-
-def open_log(args: Args, run_dir: Path, stats: dict[str, Any], step: int) -> SummaryWriter:
-    versions = {package.name: package.version for package in importlib.metadata.distributions()}
-    with atomic(run_dir / "run.json") as path:
-        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
-    return SummaryWriter(run_dir, purge_step=step + 1)  # hides what a killed run logged after its checkpoint
 
 
 def save_run(run_dir: Path, agent: CQL, policy: Policy, stats: dict[str, Any], history: list[dict[str, Any]]) -> None:
@@ -643,24 +608,20 @@ def restore(run_dir: Path, agent: CQL, stats: dict[str, Any]) -> list[dict[str, 
     return saved["history"]
 
 
-def normalized(episode_return: float, stats: dict[str, Any]) -> dict[str, float]:
-    """The score from 0 (random) to 100 (expert), where those two returns are known."""
-    low, high = stats.get("references", (None, None))
-    return {} if None in (low, high) else {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
-
-
 def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, evaluate: Callable) -> dict[str, float]:
     args, history, warned = agent.args, restore(run_dir, agent, stats), set[str]()
     done, total = history[-1]["step"] if history else 0, args.total_timesteps
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
     if done >= total:
         print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
-        return finish(args, history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
-    with open_log(args, run_dir, stats, done) as writer, tqdm(initial=done, total=total, mininterval=1) as bar:
-        started = time.perf_counter()
-        for step in range(done + 1, total + 1):
+        return history[-1] | evaluate()
+    versions = {package.name: package.version for package in importlib.metadata.distributions()}
+    with atomic(run_dir / "run.json") as path:
+        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
+    started = time.perf_counter()
+    with SummaryWriter(run_dir, purge_step=done + 1) as writer:  # purging hides what a killed run logged too late
+        for step in (bar := tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=1)):
             loss = agent.update(sample(data, args.batch_size), step)
-            bar.update()
             evaluating = step % args.eval_frequency == 0 or step == total
             if step % 250 and not evaluating:
                 continue
@@ -674,26 +635,14 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
                 warned.add(message)
             metrics["charts/SPS"] = (step - done) / (time.perf_counter() - started)
             if evaluating:
-                metrics |= zip(EVAL_METRICS, evaluate())
-                metrics |= normalized(metrics["eval/episodic_return"], stats)
+                metrics |= evaluate()
                 history.append({"step": step, **metrics})
                 save_run(run_dir, agent, policy, stats, history)
                 bar.set_postfix({"return": round(metrics["eval/episodic_return"]), "Q": metrics["losses/q_values"]})
                 done, started = step, time.perf_counter()
             for name, value in metrics.items():
                 writer.add_scalar(name, value, step)
-    return finish(args, history[-1], stats, run_dir)
-
-
-def finish(args: Args, metrics: dict[str, float], stats: dict[str, Any], run_dir: Path) -> dict[str, float]:
-    if args.track:
-        optional("wandb", "wandb").finish()
-    for name, value in {"Data:": stats["scored_return"], "Policy:": metrics["eval/episodic_return"]}.items():
-        scores = [f"normalised score {score:.1f}" for score in normalized(value, stats).values()]
-        print(f"{name:8}", ", ".join(["no whole episode" if value is None else f"return {value:.1f}", *scores]))
-    print(f"Value:   predicted {metrics['eval/q_estimate']:.2f}, actual {metrics['eval/discounted_return']:.2f}")
-    print(f"Outputs: {run_dir}")
-    return metrics
+    return history[-1]
 
 
 def parse_args(argv: list[str]) -> Args:

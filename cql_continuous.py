@@ -1,7 +1,7 @@
 # /// script
 # requires-python = ">=3.11"
 # dependencies = [
-#     "gymnasium[mujoco]>=1.2,<2", "h5py>=3.11,<4", "mujoco>=3.5,<3.12", "numpy>=2,<3", "requests>=2.32,<3",
+#     "gymnasium[mujoco]>=1.2,<2", "h5py>=3.11,<4", "mujoco>=3.5,<3.12", "numpy>=2,<3", "pooch>=1.8,<2",
 #     "tensorboard>=2.18,<3", "torch>=2.13,<3", "tqdm>=4.66,<5", "tyro>=1,<2",
 # ]
 # ///
@@ -20,18 +20,16 @@ Below it: tasks, environments, data, evaluation and `main`. Start with `--env-id
 import copy
 import ctypes
 import difflib
-import hashlib
 import importlib.metadata
 import json
 import math
 import os
-import platform
 import re
 import signal
 import sys
 import tempfile
+import textwrap
 import time
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -44,10 +42,11 @@ import gymnasium as gym
 import h5py
 import mujoco
 import numpy as np
-import requests
+import pooch
 import torch
 import torch.nn.functional as F
 import tyro
+from gymnasium.vector.utils import iterate
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
@@ -284,15 +283,6 @@ class CQL(nn.Module):
 # The algorithm ends here. The rest feeds it data, evaluates it and saves the run.
 # ----------------------------------------------------------------------------------------------------------------------
 
-
-class Task(NamedTuple):
-    gym_id: str
-    horizon: int
-    random_return: float
-    expert_return: float
-    preset: dict[str, Any]
-
-
 ANTMAZE = dict(cql_threshold=-2.6, cql_alpha=6.8, cql_alpha_min=0.0, cql_gap_min=-200.0, policy_lr=1e-4)
 ANTMAZE |= dict(reward_scale=10.0, reward_shift=-5.0, max_backup=True, critic_layers=5, normalize_states=False)
 ANTMAZE |= dict(eval_episodes=100, eval_frequency=50_000)
@@ -301,17 +291,17 @@ KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
 DEMO = dict(total_timesteps=8_000, eval_frequency=2_000, hidden_size=64, batch_size=128, q_lr=1e-3, policy_lr=1e-4)
 DEMO |= dict(tau=0.05, cql_num_actions=4)
 PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)  # over the fields' own defaults
-TASKS = {
-    "halfcheetah": Task("HalfCheetah-v5", 1000, -280.178953, 12135.0, {}),
-    "hopper": Task("Hopper-v5", 1000, -20.272305, 3234.3, {}),
-    "walker2d": Task("Walker2d-v5", 1000, 1.629008, 4592.3, {}),
-    "ant": Task("Ant-v5", 1000, -325.6, 3879.7, {}),
-    "antmaze": Task("Ant-v5", 1000, 0.0, 1.0, ANTMAZE),
-    "pen": Task("AdroitHandPen", 100, 96.262799, 3076.833102, ADROIT),
-    "hammer": Task("AdroitHandHammer", 200, -274.856578, 12794.134825, ADROIT),
-    "door": Task("AdroitHandDoor", 200, -56.512833, 2880.569309, ADROIT),
-    "relocate": Task("AdroitHandRelocate", 200, -6.425911, 4233.877798, ADROIT),
-    "kitchen": Task("FrankaKitchen", 280, 0.0, 4.0, KITCHEN),
+TASKS: dict[str, tuple[str, int, tuple[float, float], dict]] = {  # id, horizon, (random, expert) returns, preset
+    "halfcheetah": ("HalfCheetah-v5", 1000, (-280.178953, 12135.0), {}),
+    "hopper": ("Hopper-v5", 1000, (-20.272305, 3234.3), {}),
+    "walker2d": ("Walker2d-v5", 1000, (1.629008, 4592.3), {}),
+    "ant": ("Ant-v5", 1000, (-325.6, 3879.7), {}),
+    "antmaze": ("Ant-v5", 1000, (0.0, 1.0), ANTMAZE),
+    "pen": ("AdroitHandPen", 100, (96.262799, 3076.833102), ADROIT),
+    "hammer": ("AdroitHandHammer", 200, (-274.856578, 12794.134825), ADROIT),
+    "door": ("AdroitHandDoor", 200, (-56.512833, 2880.569309), ADROIT),
+    "relocate": ("AdroitHandRelocate", 200, (-6.425911, 4233.877798), ADROIT),
+    "kitchen": ("FrankaKitchen", 280, (0.0, 4.0), KITCHEN),
 }
 MAZES = {  # D4RL's name for the maze, then its rows; the ant starts in row 1, column 1
     "umaze": ("u", "##### #...# ###.# #G..# #####"),
@@ -369,7 +359,7 @@ def task_name(env_id: str) -> str:
 def preset(given: dict[str, Any]) -> dict[str, Any]:
     env_id = given.get("env_id", Args.env_id)
     name = task_name(env_id)
-    settings: dict[str, Any] = DEMO if env_id == "hopper-demo" else TASKS[name].preset if name else {}
+    settings: dict[str, Any] = DEMO if env_id == "hopper-demo" else TASKS[name][-1] if name else {}
     if given.get("paper"):  # of a preset, keep only the size of the run and what the paper itself sets for the domain
         kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
         kept |= set() if name == "antmaze" else {"cql_threshold"}
@@ -482,19 +472,16 @@ def minari_dataset(env_id: str) -> Any:
     is_minari = "/" in env_id or (store / env_id / "data").is_dir()
     if not is_minari or task_name(env_id) or env_id in gym.registry or ":" in env_id:
         return None
-    minari = optional("minari", "minari[hdf5,hf]")
-    try:
-        return minari.load_dataset(env_id, download=True)
-    except Exception as error:  # each of Minari's hosts and formats has errors of its own
-        raise UserError(f"Minari could not load {env_id}: {error}") from error
+    with explain(f"Minari could not load {env_id}", "Check --env-id and the network."):
+        return optional("minari", "minari[hdf5,hf]").load_dataset(env_id, download=True)
 
 
 def make_env(env_id: str, **kwargs: Any) -> gym.Env:
     """The environment that a dataset was recorded in, with the dataset's own layout and units."""
     mujoco.set_mju_user_warning(tqdm.write)  # or MuJoCo leaves a log file in the working directory
     if name := task_name(env_id):
-        gym_id, variety = TASKS[name].gym_id, env_id.split("-")[1]
-        kwargs["max_episode_steps"] = 700 if variety == "umaze" else TASKS[name].horizon
+        (gym_id, horizon, _, _), variety = TASKS[name], env_id.split("-")[1]
+        kwargs["max_episode_steps"] = 700 if variety == "umaze" else horizon
         if gym_id in gym.registry:
             return AntMaze(variety, **kwargs) if name == "antmaze" else Locomotion(gym_id, **kwargs)
         optional("gymnasium_robotics", "gymnasium-robotics")
@@ -506,10 +493,8 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env:
     if dataset is None and env_id not in gym.registry and ":" not in env_id:
         nearest = difflib.get_close_matches(env_id, [*D4RL_PATHS, "hopper-demo", *gym.registry], n=1, cutoff=0)[0]
         raise UserError(f"Unknown --env-id {env_id}. Did you mean {nearest}?")
-    try:
+    with explain(f"Could not make the environment of {env_id}", "Check --env-id, and install what it needs."):
         env = gym.make(env_id, **kwargs) if dataset is None else dataset.recover_environment(eval_env=True, **kwargs)
-    except (gym.error.Error, ImportError, ValueError) as error:
-        raise UserError(f"Could not make the environment of {env_id}: {error}") from error
     if isinstance(env.observation_space, gym.spaces.Dict | gym.spaces.Box):
         env = gym.wrappers.FlattenObservation(env)
     return env if env.spec and env.spec.max_episode_steps else gym.wrappers.TimeLimit(env, 1000)
@@ -552,51 +537,36 @@ def download(env_id: str) -> Path:
     path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
     if path.exists():
         return path
-    base = os.environ.get("D4RL_DATASET_URL", "").rstrip("/")
-    failures = []
+    base, failures = os.environ.get("D4RL_DATASET_URL", "").rstrip("/"), []
     for url in [f"{base}/{name}"] if base else [host.format(path=D4RL_PATHS[env_id], name=name) for host in HOSTS]:
         try:
-            with requests.get(url, stream=True, timeout=(3, 15)) as response, atomic(path) as partial:
-                require(response.ok, f"HTTP {response.status_code}")
-                size, digest = int(response.headers.get("Content-Length", 0)), hashlib.sha256()
-                with partial.open("wb") as file, tqdm(desc=name, total=size, unit="B", unit_scale=True) as bar:
-                    for chunk in response.iter_content(2**16):
-                        bar.update(file.write(chunk))
-                        digest.update(chunk)
-                require(digest.hexdigest().startswith(CHECKSUMS.get(env_id, "")), "wrong checksum")
+            with atomic(path) as partial:
+                pooch.HTTPDownloader(progressbar=True, chunk_size=2**16, timeout=(3, 15))(url, partial, None)
+                require(pooch.file_hash(partial).startswith(CHECKSUMS.get(env_id, "")), "wrong checksum")
                 h5py.File(partial).close()  # without a checksum, this still catches a cut-off file or an error page
             return path
         except (OSError, UserError) as error:
-            cause = type(error).__name__ if isinstance(error, requests.RequestException) else error
-            failures.append(f"{url} ({cause})")
-    raise UserError(
-        f"Could not download {' or '.join(failures)}.\n"
-        f"Put the file at {path}, or try the offline demo: python cql_continuous.py --env-id hopper-demo"
-    )
+            failures.append(f"{url} ({textwrap.shorten(str(error), 100)})")
+    remedy = f"Put the file at {path}, or try the offline demo: python cql_continuous.py --env-id hopper-demo"
+    raise UserError(f"Could not download {' or '.join(failures)}.\n{remedy}")
 
 
 def read_file(path: Path) -> dict[str, Any]:
     names = {key: key for key in KEYS} | {"terminations": "terminals", "truncations": "timeouts"}
     require(path.is_file(), f"There is no file at {path}. Check --dataset.")
-    try:
-        with h5py.File(path) if h5py.is_hdf5(path) else np.lib.npyio.NpzFile(path) as file:  # type: ignore[arg-type]
-            return {key: np.asarray(file[name][()], np.float32) for name, key in names.items() if name in file}
-    except (OSError, EOFError, ValueError, TypeError, zipfile.BadZipFile, zlib.error) as error:
-        remedy = "Save it again or, if it is in D4RL's cache, delete it to fetch it anew."
-        raise UserError(f"{path} is not a whole .hdf5 or .npz file of numbers ({error}).\n{remedy}") from error
+    reader: Any = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile  # neither unpickles
+    remedy = "Save it again or, if it is in D4RL's cache, delete it to fetch it anew."
+    with explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy), reader(path) as file:
+        return {key: np.asarray(file[name][()], np.float32) for name, key in names.items() if name in file}
 
 
 def read_minari(dataset: Any) -> dict[str, Any]:
-    def flatten(space: Any, obs: Any) -> np.ndarray:  # in the order of Gymnasium's FlattenObservation
-        if isinstance(space, gym.spaces.Dict):
-            return np.hstack([flatten(space[key], obs[key]) for key in space])
-        return obs.reshape(len(obs), -1).astype(np.float32)
-
+    space = dataset.recover_environment(eval_env=True).observation_space  # the stored one may order its keys otherwise
     episodes = []
-    with dataset.recover_environment(eval_env=True) as env:  # the stored space may list its keys in another order
-        for episode in dataset:
-            obs, last = flatten(env.observation_space, episode.observations), np.arange(len(episode))[::-1] == 0
-            episodes.append((obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations, last))
+    for episode in dataset:
+        obs = np.array([gym.spaces.flatten(space, row) for row in iterate(space, episode.observations)], np.float32)
+        last = np.arange(len(episode))[::-1] == 0
+        episodes.append((obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations, last))
     return dict(zip(KEYS, map(np.concatenate, zip(*episodes))))
 
 
@@ -651,7 +621,7 @@ def make_transitions(raw: dict[str, Any], env: Any, env_id: str) -> tuple[Batch,
 def load_dataset(args: Args, env: gym.Env) -> tuple[Batch, dict[str, Any]]:
     """The transitions and their statistics, with the random and expert returns where they are known."""
     name, minari = task_name(args.env_id), minari_dataset(args.env_id)
-    references = [TASKS[name].random_return, TASKS[name].expert_return] if name else [None, None]
+    references = list(TASKS[name][2]) if name else [None, None]
     if minari is not None:
         references = [minari.storage.metadata.get(key) for key in ("ref_min_score", "ref_max_score")]
     if args.dataset is not None:
@@ -681,8 +651,14 @@ class Policy(nn.Module):
         return torch.lerp(self.low, self.high, (actions + 1) / 2)
 
 
+def normalized(episode_return: float, stats: dict[str, Any]) -> dict[str, float]:
+    """The score from 0 (random) to 100 (expert), where those two returns are known."""
+    low, high = stats["references"]
+    return {} if None in (low, high) else {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
+
+
 @torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, env: gym.Env) -> list[float]:
+def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: dict[str, Any]) -> dict[str, float]:
     """The return, and what the critics predict at the start against what is then earned (the paper's Table 4)."""
     args, policy, results = agent.args, copy.deepcopy(policy).cpu(), []
     for seed in range(args.seed * args.eval_episodes, (args.seed + 1) * args.eval_episodes):
@@ -693,7 +669,9 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env) -> list[float]:
         stored = rewards.cumsum() if task_name(args.env_id) == "kitchen" else rewards  # as the dataset would hold them
         actual = (args.reward_scale * stored + args.reward_shift) @ args.gamma ** np.arange(len(stored))
         results.append((rewards.sum(), predicted, actual))
-    return np.mean(results, 0).tolist()
+    earned, predicted, actual = np.mean(results, 0).tolist()
+    means = {"eval/episodic_return": earned, "eval/q_estimate": predicted, "eval/discounted_return": actual}
+    return means | normalized(earned, stats)
 
 
 def sample(data: Batch, size: int) -> Batch:
@@ -746,11 +724,9 @@ def make_eval_env(args: Args, run_dir: Path) -> gym.Env:
     if not args.capture_video:
         return env
     optional("moviepy", "moviepy")
-    try:
+    with explain("--capture-video cannot render", "With no screen, set MUJOCO_GL=egl."):
         env.reset()
         env.render()
-    except Exception as error:  # each OpenGL backend fails in its own way
-        raise UserError(f"--capture-video cannot render ({error}).\nWith no screen, set MUJOCO_GL=egl.") from error
     folder, prefix = f"videos/{run_dir.name}", str(int(time.time()))
     return gym.wrappers.RecordVideo(env, folder, lambda n: n % args.eval_episodes == 0, name_prefix=prefix)
 
@@ -773,13 +749,18 @@ def main(args: Args) -> dict[str, float]:
         data = Batch(*(column.to(device) for column in data))
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
         policy = Policy(agent.actor, mean, std, env.action_space)
-        return train(agent, policy, data, stats, run_dir, lambda: evaluate(agent, policy, env))
+        metrics = train(agent, policy, data, stats, run_dir, lambda: evaluate(agent, policy, env, stats))
+    for name, value in {"Data:": stats["scored_return"], "Policy:": metrics["eval/episodic_return"]}.items():
+        scores = [f"normalised score {score:.1f}" for score in normalized(value, stats).values()]
+        print(f"{name:8} return {value:.1f}", *scores, sep=", ")
+    print(f"Value:   predicted {metrics['eval/q_estimate']:.2f}, actual {metrics['eval/discounted_return']:.2f}")
+    print(f"Outputs: {run_dir}")
+    return metrics
 
 
 # From here on, cql_continuous.py and cql_atari.py are identical: errors, the run folder and the training loop.
 
 FORMAT_VERSION = 1
-EVAL_METRICS = ["eval/episodic_return", "eval/q_estimate", "eval/discounted_return"]  # as `evaluate` returns them
 MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "run_dir", "exp_name", "dataset"}
 MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "capture_video", "track", "wandb_project_name", "wandb_entity"}
 
@@ -803,11 +784,20 @@ def warn(message: str) -> None:
     tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
-def optional(module: str, package: str) -> Any:
+@contextmanager
+def explain(problem: str, remedy: str) -> Iterator[None]:
+    """Files, hosts and other people's libraries fail in many ways. Turn any of them into a two-line UserError."""
     try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"{problem} ({textwrap.shorten(str(error), 200)}).\n{remedy}") from error
+
+
+def optional(module: str, package: str) -> Any:
+    with explain(f"Could not import {module}", f"Install it with: pip install '{package}'"):
         return importlib.import_module(module)
-    except ImportError as error:
-        raise UserError(f"{error}. Install it with: pip install '{package}'") from error
 
 
 @contextmanager
@@ -824,11 +814,9 @@ def atomic(path: Path) -> Iterator[Path]:
 def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
     if run_dir is None or not (path := Path(run_dir, "checkpoint.pt")).exists():
         return {}
-    try:
+    with explain(f"{path} is damaged or is not a checkpoint", "Restore it, or use another --run-dir."):
         saved = torch.load(path, map_location="cpu", weights_only=True)
         readable = saved["format"] <= FORMAT_VERSION and saved["args"].keys() <= Args.__annotations__.keys()
-    except Exception as error:  # a damaged file can fail in many ways
-        raise UserError(f"{path} is damaged or is not a checkpoint. Restore it, or use another --run-dir.") from error
     require(readable, f"{path} is from another script or a newer release. Use that one, or another --run-dir.")
     return saved
 
@@ -841,25 +829,16 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
     print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
+    if sys.platform == "linux":  # keep freed memory, which is otherwise faulted in again on every step
         ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
     run_dir = Path(args.run_dir or f"runs/{name}")
     if args.track:
         wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
-        try:
-            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
-        except wandb.Error as error:
-            raise UserError(f"--track could not start ({error}). Try: wandb login") from error
+        with explain("--track could not start", "Try: wandb login"):
+            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, reinit="finish_previous")
     return run_dir, device
-
-
-def open_log(args: Args, run_dir: Path, stats: dict[str, Any], step: int) -> SummaryWriter:
-    versions = {package.name: package.version for package in importlib.metadata.distributions()}
-    with atomic(run_dir / "run.json") as path:
-        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
-    return SummaryWriter(run_dir, purge_step=step + 1)  # hides what a killed run logged after its checkpoint
 
 
 def save_run(run_dir: Path, agent: CQL, policy: Policy, stats: dict[str, Any], history: list[dict[str, Any]]) -> None:
@@ -890,24 +869,20 @@ def restore(run_dir: Path, agent: CQL, stats: dict[str, Any]) -> list[dict[str, 
     return saved["history"]
 
 
-def normalized(episode_return: float, stats: dict[str, Any]) -> dict[str, float]:
-    """The score from 0 (random) to 100 (expert), where those two returns are known."""
-    low, high = stats.get("references", (None, None))
-    return {} if None in (low, high) else {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
-
-
 def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, evaluate: Callable) -> dict[str, float]:
     args, history, warned = agent.args, restore(run_dir, agent, stats), set[str]()
     done, total = history[-1]["step"] if history else 0, args.total_timesteps
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
     if done >= total:
         print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
-        return finish(args, history[-1] | dict(zip(EVAL_METRICS, evaluate())), stats, run_dir)
-    with open_log(args, run_dir, stats, done) as writer, tqdm(initial=done, total=total, mininterval=1) as bar:
-        started = time.perf_counter()
-        for step in range(done + 1, total + 1):
+        return history[-1] | evaluate()
+    versions = {package.name: package.version for package in importlib.metadata.distributions()}
+    with atomic(run_dir / "run.json") as path:
+        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
+    started = time.perf_counter()
+    with SummaryWriter(run_dir, purge_step=done + 1) as writer:  # purging hides what a killed run logged too late
+        for step in (bar := tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=1)):
             loss = agent.update(sample(data, args.batch_size), step)
-            bar.update()
             evaluating = step % args.eval_frequency == 0 or step == total
             if step % 250 and not evaluating:
                 continue
@@ -921,26 +896,14 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
                 warned.add(message)
             metrics["charts/SPS"] = (step - done) / (time.perf_counter() - started)
             if evaluating:
-                metrics |= zip(EVAL_METRICS, evaluate())
-                metrics |= normalized(metrics["eval/episodic_return"], stats)
+                metrics |= evaluate()
                 history.append({"step": step, **metrics})
                 save_run(run_dir, agent, policy, stats, history)
                 bar.set_postfix({"return": round(metrics["eval/episodic_return"]), "Q": metrics["losses/q_values"]})
                 done, started = step, time.perf_counter()
             for name, value in metrics.items():
                 writer.add_scalar(name, value, step)
-    return finish(args, history[-1], stats, run_dir)
-
-
-def finish(args: Args, metrics: dict[str, float], stats: dict[str, Any], run_dir: Path) -> dict[str, float]:
-    if args.track:
-        optional("wandb", "wandb").finish()
-    for name, value in {"Data:": stats["scored_return"], "Policy:": metrics["eval/episodic_return"]}.items():
-        scores = [f"normalised score {score:.1f}" for score in normalized(value, stats).values()]
-        print(f"{name:8}", ", ".join(["no whole episode" if value is None else f"return {value:.1f}", *scores]))
-    print(f"Value:   predicted {metrics['eval/q_estimate']:.2f}, actual {metrics['eval/discounted_return']:.2f}")
-    print(f"Outputs: {run_dir}")
-    return metrics
+    return history[-1]
 
 
 def parse_args(argv: list[str]) -> Args:

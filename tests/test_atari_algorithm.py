@@ -100,14 +100,13 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
 
     monkeypatch.setattr(cql, "make_envs", lambda *_: Games())
     agent = cql.CQL(3, cql.Args(num_channels=2, eval_episodes=2, gamma=0.5), CPU)
-    score, _, discounted = cql.evaluate(agent, cql.Policy(agent.network), Path())
-    assert (score, discounted) == (20, (1 + 2 - 0.5**6) / 2)
+    means = cql.evaluate(agent, cql.Policy(agent.network), Path())
+    assert (means["eval/episodic_return"], means["eval/discounted_return"]) == (20, (1 + 2 - 0.5**6) / 2)
 
 
-def test_the_demo_records_far_better_than_random_play_and_trains_on_it(monkeypatch):
-    episodes = list(cql.record_demo(1500))
-    monkeypatch.setattr(cql, "record_demo", lambda: (rows for rows in episodes))
-    result = cql.main(cql.Args(env_id="breakout-demo", total_timesteps=2, eval_max_steps=5, run_dir="run"))
+def test_the_demo_records_far_better_than_random_play_and_trains_on_it():
+    short = dict(data_fraction=0.002, total_timesteps=2, eval_max_steps=5)
+    result = cql.main(cql.Args(env_id="breakout-demo", run_dir="run", **short))
     saved = cql.load_checkpoint("run")
     assert result["step"] == 2 and saved["dataset"]["mean_return"] > 8
     assert saved["agent"]["network.mean_frame"].any() and saved["agent"]["target.mean_frame"].any()

@@ -33,11 +33,8 @@ def test_transitions_equal_those_of_dopamines_sampler(reference, number, cap):
 
 def test_the_real_bucket_files_have_their_stated_return(reference):
     folder = reference / "dqn_replay/dqn/Pong/1/replay_logs"
-    actions, rewards, ends = (
-        cql.load_array(folder / f"$store$_{key}_ckpt.0.gz") for key in ("action", "reward", "terminal")
-    )
-    returns = cql.episode_returns(cql.Rows(np.zeros(3), actions, rewards, ends, ends != 0))
-    assert np.mean(returns) == pytest.approx(-19.2, abs=0.05)
+    rewards, ends = (cql.load_array(folder / f"$store$_{key}_ckpt.0.gz") for key in ("reward", "terminal"))
+    assert np.mean(cql.episode_returns(rewards, ends != 0, ends != 0, True)) == pytest.approx(-19.2, abs=0.05)
 
 
 def test_only_the_prefix_of_a_real_sized_checkpoint_is_unpacked(reference):
@@ -187,6 +184,15 @@ def test_a_fetch_cut_off_halfway_continues(server, hosted, ranges):
     assert load(data_fraction=0.01)[1]["transitions"] == load(data_fraction=0.01)[1]["transitions"] == 200
     assert Path("cache/Pong/run_1-00000-of-00050.prefix").read_bytes() == hosted[0]
     assert len(server.requests) == 2 and (server.requests[1][1] > len(hosted[0]) / 3) == ranges
+
+
+def test_the_demo_heeds_the_flags_that_choose_the_data():
+    def frames(**settings):
+        return load(4, env_id="breakout-demo", data_fraction=2e-4, **settings)[0].frames
+
+    first, both = frames(), frames(num_checkpoints=2)
+    assert len(first) == 200 and torch.equal(both[:200], first) and not torch.equal(both[200:], first)
+    assert not torch.equal(frames(data_run=2), first)
 
 
 def test_a_game_that_the_host_lacks_is_named(server):

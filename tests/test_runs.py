@@ -80,6 +80,13 @@ def test_a_finished_run_is_evaluated_again_and_a_changed_one_refused(script):
     assert contents() == before
 
 
+def test_a_finished_runs_new_evaluation_has_its_own_normalised_score():
+    hopper = dict(env_id="hopper-demo", dataset=save(arrays(20, 11, 3), "hopper.npz"))
+    first, again = run(**hopper), run(eval_episodes=3, **hopper)
+    assert again["eval/episodic_return"] != first["eval/episodic_return"]
+    assert again["eval/normalized_score"] == pytest.approx((again["eval/episodic_return"] + 20.272305) / 32.54572305)
+
+
 def test_a_run_and_its_data_can_move():
     run()
     Path("run").rename("moved")

@@ -190,10 +190,9 @@ def test_theorem_3_6_needs_its_sampling_error_term():
             [problem.start @ cql.value(model, pi)[1] for pi in policies] for model in (problem.true, problem.data)
         )
         for pi, actual, estimated in zip(policies, true, data):
-            visits = np.linalg.solve(
-                np.eye(20) - 0.8 * np.einsum("sa,sat->ts", pi, problem.data.transitions), problem.start
-            )
-            assert abs(actual - estimated) <= visits @ (pi * problem.error).sum(1).numpy()
+            moves = np.einsum("sa,sat->ts", pi.numpy(), problem.data.transitions.numpy())
+            visits = np.linalg.solve(np.eye(20) - 0.8 * moves, problem.start.numpy())
+            assert abs(actual - estimated).item() <= visits @ (pi * problem.error).sum(1).numpy()
         gains.append(true[0] - true[1])
     assert min(gains) < 0
 
