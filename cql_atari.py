@@ -24,15 +24,15 @@ import io
 import json
 import math
 import os
+import platform
 import re
 import signal
 import sys
 import tempfile
-import textwrap
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from itertools import chain, islice, product
 from pathlib import Path
@@ -165,10 +165,10 @@ class CQL(nn.Module):
         with torch.no_grad():
             next_quantiles = self.target(batch.next_obs, args.bf16)
             best = next_quantiles[rows, next_quantiles.mean(2).argmax(1)]  # [batch, quantiles]
-            target = batch.rewards[:, None] + args.gamma * (1 - batch.terminals[:, None]) * best
+            td_target = batch.rewards[:, None] + args.gamma * (1 - batch.terminals[:, None]) * best
         quantiles = self.network(batch.obs, args.bf16)  # [batch, actions, quantiles]
         gap = cql_penalty(quantiles.mean(2), batch.actions)
-        return (args.cql_alpha * gap + quantile_loss(quantiles[rows, batch.actions], target)).mean()  # Equation 4
+        return (args.cql_alpha * gap + quantile_loss(quantiles[rows, batch.actions], td_target)).mean()  # Equation 4
 
     def update(self, batch: Batch, step: int) -> Tensor:
         """Gradient step number `step`, counted from 1. Its shapes are fixed and it never waits for the device."""
@@ -226,14 +226,15 @@ def load_array(path: Path) -> np.ndarray:
 def read_dopamine(path: Path) -> Iterator[Row]:
     """Stream the checkpoint whose actions are in `path`. No more frames are unpacked than the caller takes."""
     names = ["$store$_observation", "$store$_action", "$store$_reward", "$store$_terminal", "add_count"]
-    frames_path, *paths = (path.with_name(path.name.replace("$store$_action", name)) for name in names)
-    actions, rewards, terminals, added = map(load_array, paths)
+    frames_path, *siblings = (path.with_name(path.name.replace("$store$_action", name)) for name in names)
+    actions, rewards, terminals, added = arrays = [load_array(sibling).ravel() for sibling in siblings]
     with explain(f"Cannot use {frames_path}", REPAIR), gzip.open(frames_path) as file:
         np.lib.format.read_magic(file)
-        fits = np.lib.format.read_array_header_1_0(file) == ((len(actions), 84, 84), False, np.uint8)
-        fits &= actions.shape == rewards.shape == terminals.shape
-        require(fits, f"{frames_path} needs an 84 x 84 uint8 frame for each action, reward and terminal beside it.")
-        for row in range((int(added) - 1) % len(actions) + 1):  # rows past the buffer's cursor are stale
+        (capacity, *size), *layout = np.lib.format.read_array_header_1_0(file)
+        require(size == [84, 84] and layout == [False, np.uint8], f"{frames_path} has no 84 x 84 frames. {REPAIR}")
+        for sibling, array, wanted in zip(siblings, arrays, [capacity, capacity, capacity, 1]):
+            require(len(array) == wanted, f"{sibling} has {len(array)} values, not {wanted}. {REPAIR}")
+        for row in range((added[0] - 1) % capacity + 1):  # rows past the buffer's cursor are stale
             frame = np.frombuffer(file.read(84 * 84), np.uint8).reshape(84, 84)
             yield frame, actions[row], rewards[row], terminals[row] != 0, terminals[row] != 0
 
@@ -244,7 +245,7 @@ def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
     gunzip, buffer = zlib.decompressobj(wbits=31), bytearray()
     for chunk in chunks:
         buffer += gunzip.decompress(chunk)
-        while len(buffer) >= (size := 16 + int.from_bytes(buffer[:8], "little")):
+        while len(buffer) >= (size := 16 + int.from_bytes(buffer[:8], "little")):  # length 8, CRC 4, record, CRC 4
             record, checksum, buffer = bytes(buffer[12 : size - 4]), buffer[size - 4 : size], buffer[size:]
             if tfrecord.TFRecordWriter.masked_crc(record) != checksum:
                 raise ValueError("a record has the wrong checksum")
@@ -268,8 +269,8 @@ def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
         if url is None:
             return
         remedy = "Repeat the command to continue, use --dataset DIR, or try --env-id breakout-demo."
-        with explain(f"Could not download {url}", remedy):
-            response = requests.get(url, headers={"Range": f"bytes={file.tell()}-"}, stream=True, timeout=(3, 15))
+        options: Any = {"headers": {"Range": f"bytes={file.tell()}-"}, "stream": True, "timeout": (3, 15)}
+        with explain(f"Could not download {url}", remedy), requests.get(url, **options) as response:
             require(response.ok, f"{url} gave HTTP {response.status_code}. Check the game, or use --dataset DIR.")
             repeated = 0 if response.status_code == 206 else file.tell()  # a plain server ignores the range
             for chunk in response.iter_content(2**16):
@@ -286,7 +287,7 @@ def record_demo(seed: int) -> Iterator[Row]:
         yield from PADDING
         while not over:
             frame = obs[0, -1].copy()
-            ball, paddle = (np.flatnonzero(frame[rows, 5:79].any(0)) for rows in (slice(39, 75), slice(76, 77)))
+            ball, paddle = (np.flatnonzero(frame[band, 5:79].any(0)) for band in (slice(39, 75), slice(76, 77)))
             offset = ball.mean() - paddle.mean() if ball.size and paddle.size else 0
             action = 1 if abs(offset) <= 5 else 2 if offset > 0 else 3  # fire, right, left
             action = int(rng.integers(4)) if rng.random() < 0.15 else action
@@ -295,7 +296,7 @@ def record_demo(seed: int) -> Iterator[Row]:
             yield frame, action, np.sign(reward[0]), over, over
 
 
-def find_checkpoints(args: Args) -> dict[int, Path]:
+def find_replay_files(args: Args) -> dict[int, Path]:
     """The replay checkpoints under --dataset, which may be the root, the game, the run or replay_logs."""
     root, game, run = Path(str(args.dataset)).expanduser().absolute(), game_name(args.env_id), args.data_run
     dopamine = [f"{folder}$store$_action_ckpt.*.gz" for folder in ("", "replay_logs/", f"{run}/replay_logs/")]
@@ -318,7 +319,7 @@ def open_sources(args: Args) -> Iterator[tuple[Any, int, Any]]:
     """For each replay checkpoint: its name, the most rows to take, and its stream of rows."""
     game, limit = game_name(args.env_id), round(args.data_fraction * 1_000_000)
     if args.dataset is not None:
-        for number, path in find_checkpoints(args).items():
+        for number, path in find_replay_files(args).items():
             if path.suffix == ".gz":
                 yield path, round(args.data_fraction * load_array(path).size), read_dopamine(path)
             else:
@@ -365,29 +366,30 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
         free = min(free, int(ceiling))
     sizes = f"This run needs {1 + capacity * 84 * 84 / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
     require(1e9 + capacity * 84 * 84 < free, f"{sizes} Lower --data-fraction or --num-checkpoints.")
-    frames, table = np.zeros((capacity, 84, 84), np.uint8), np.zeros((4, capacity), np.float32)  # a Row's parts
+    frames, actions = np.zeros((capacity, 84, 84), np.uint8), np.zeros(capacity, np.int64)
+    (rewards, terminals), ends = np.zeros((2, capacity), np.float32), np.zeros(capacity, bool)
     stop, valid, returns = 0, [], []
-    for number, (name, limit, rows) in enumerate(sources, 1):
+    for number, (name, limit, stream) in enumerate(sources, 1):
         start = stop
-        with explain(f"Cannot use {name}", REPAIR), closing(rows):
-            for frame, *rest in tqdm(islice(rows, limit), f"Loading {number}/{len(sources)}", limit, leave=False):
-                frames[stop], table[:, stop] = frame, rest
+        with explain(f"Cannot use {name}", REPAIR), closing(stream):
+            for row in tqdm(islice(stream, limit), f"Loading {number}/{len(sources)}", limit, leave=False):
+                frames[stop], actions[stop], rewards[stop], terminals[stop], ends[stop] = row
                 stop += 1
-        (actions, rewards), (terminals, ends) = table[:2, start:stop], table[2:, start:stop] != 0
-        valid.append(start + transition_rows(terminals, ends))
+        new = slice(start, stop)
+        for action in np.setdiff1d(actions[new], range(num_actions)):
+            raise UserError(f"{name} has action {action}, but {args.env_id} has {num_actions}. Check --env-id.")
+        for index in np.flatnonzero(~np.isfinite(rewards[new])):
+            raise UserError(f"The rewards that go with {name} are not finite in row {index}. Replace them.")
+        valid.append(start + transition_rows(terminals[new] != 0, ends[new]))
         require(len(valid[-1]), f"{name} gave no transitions. Raise --data-fraction, or replace the file.")
-        known, finite = np.isin(actions, range(num_actions)), np.isfinite(rewards)
-        action = f"action {actions[known.argmin()]:g}"
-        require(known.all(), f"{name} has {action}, but {args.env_id} has {num_actions} actions. Check --env-id.")
-        require(finite.all(), f"The rewards that go with {name} are not finite in row {finite.argmin()}. Replace them.")
-        returns += episode_returns(rewards, terminals, ends, padded=not frames[start : start + 3].any())
-    arrays: Any = [frames[:stop], table[0, :stop].astype(np.int64), *table[1:3, :stop], np.concatenate(valid)]
+        returns += episode_returns(rewards[new], terminals[new] != 0, ends[new], padded=not frames[new][:3].any())
+    arrays: Any = [frames[:stop], actions[:stop], rewards[:stop], terminals[:stop], np.concatenate(valid)]
     mean_return = sum(returns) / len(returns) if returns else None
-    stats = {"transitions": len(arrays[-1]), "episodes": len(returns), "mean_return": mean_return}
-    recorded = args.env_id == "breakout-demo" and args.dataset is None  # so it depends on the emulator's version
-    stats["checksum"] = 0 if recorded else sum(zlib.crc32(array.data) for array in arrays[1:])
-    fits = device.type != "cuda" or arrays[0].nbytes + 2e9 < torch.cuda.mem_get_info(device)[0]
-    return Replay._make([*(torch.from_numpy(array).to(device if fits else "cpu") for array in arrays), device]), stats
+    stats = {"transitions": sum(map(len, valid)), "episodes": len(returns), "mean_return": mean_return}
+    is_demo = args.env_id == "breakout-demo" and args.dataset is None  # recorded anew, so it varies with the emulator
+    stats["checksum"] = 0 if is_demo else sum(zlib.crc32(array.data) for array in arrays[1:])
+    spill = device.type == "cuda" and frames[:stop].nbytes + 2e9 > torch.cuda.mem_get_info(device)[0]
+    return Replay._make([*(torch.from_numpy(array).to("cpu" if spill else device) for array in arrays), device]), stats
 
 
 def gather(data: Replay, rows: Tensor) -> Batch:
@@ -523,6 +525,11 @@ def warn(message: str) -> None:
     tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
+def cause(error: BaseException) -> str:
+    """The first sentence of the first error in a chain."""
+    return cause(error.__context__) if error.__context__ else re.split(r"\. |\n", str(error))[0] or repr(error)
+
+
 @contextmanager
 def explain(problem: str, remedy: str) -> Iterator[None]:
     """Files, hosts and other people's libraries fail in many ways. Turn any of them into a two-line UserError."""
@@ -531,7 +538,7 @@ def explain(problem: str, remedy: str) -> Iterator[None]:
     except UserError:
         raise
     except Exception as error:
-        raise UserError(f"{problem} ({textwrap.shorten(str(error), 200)}).\n{remedy}") from error
+        raise UserError(f"{problem} ({cause(error)}).\n{remedy}") from error
 
 
 def optional(module: str, package: str) -> Any:
@@ -568,16 +575,27 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
     print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if sys.platform == "linux":  # keep freed memory, which is otherwise faulted in again on every step
+    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
         ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
     run_dir = Path(args.run_dir or f"runs/{name}")
+    print(f"Run folder: {run_dir}")
+    return run_dir, device
+
+
+@contextmanager
+def open_log(args: Args, run_dir: Path, stats: dict[str, Any], saved_step: int) -> Iterator[SummaryWriter]:
+    versions = {package.name: package.version for package in importlib.metadata.distributions()}
+    with atomic(run_dir / "run.json") as path:
+        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
+    tracker = nullcontext()
     if args.track:
         wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
         with explain("--track could not start", "Try: wandb login"):
-            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, reinit="finish_previous")
-    return run_dir, device
+            tracker = wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
+    with tracker, SummaryWriter(run_dir, purge_step=saved_step + 1) as writer:  # hides what a killed run logged later
+        yield writer
 
 
 def save_run(run_dir: Path, agent: CQL, policy: Policy, stats: dict[str, Any], history: list[dict[str, Any]]) -> None:
@@ -610,17 +628,14 @@ def restore(run_dir: Path, agent: CQL, stats: dict[str, Any]) -> list[dict[str, 
 
 def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, evaluate: Callable) -> dict[str, float]:
     args, history, warned = agent.args, restore(run_dir, agent, stats), set[str]()
-    done, total = history[-1]["step"] if history else 0, args.total_timesteps
-    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
-    if done >= total:
-        print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
+    saved_step, total = history[-1]["step"] if history else 0, args.total_timesteps
+    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
+    if saved_step >= total:
+        print(f"This run has finished its {saved_step:,} steps. A larger --total-timesteps extends it.")
         return history[-1] | evaluate()
-    versions = {package.name: package.version for package in importlib.metadata.distributions()}
-    with atomic(run_dir / "run.json") as path:
-        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
-    started = time.perf_counter()
-    with SummaryWriter(run_dir, purge_step=done + 1) as writer:  # purging hides what a killed run logged too late
-        for step in (bar := tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=1)):
+    with open_log(args, run_dir, stats, saved_step) as writer:
+        started = time.perf_counter()
+        for step in (bar := tqdm(range(saved_step + 1, total + 1), initial=saved_step, total=total, mininterval=1)):
             loss = agent.update(sample(data, args.batch_size), step)
             evaluating = step % args.eval_frequency == 0 or step == total
             if step % 250 and not evaluating:
@@ -633,13 +648,13 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
             for message in set(health_warnings(metrics, data.rewards, args)) - warned:
                 warn(message)
                 warned.add(message)
-            metrics["charts/SPS"] = (step - done) / (time.perf_counter() - started)
+            metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
             if evaluating:
                 metrics |= evaluate()
                 history.append({"step": step, **metrics})
                 save_run(run_dir, agent, policy, stats, history)
                 bar.set_postfix({"return": round(metrics["eval/episodic_return"]), "Q": metrics["losses/q_values"]})
-                done, started = step, time.perf_counter()
+                saved_step, started = step, time.perf_counter()
             for name, value in metrics.items():
                 writer.add_scalar(name, value, step)
     return history[-1]

@@ -24,15 +24,15 @@ import importlib.metadata
 import json
 import math
 import os
+import platform
 import re
 import signal
 import sys
 import tempfile
-import textwrap
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from itertools import pairwise, product
 from pathlib import Path
@@ -46,7 +46,6 @@ import pooch
 import torch
 import torch.nn.functional as F
 import tyro
-from gymnasium.vector.utils import iterate
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
@@ -131,17 +130,12 @@ class Critics(nn.Module):
     def forward(self, obs: Tensor, actions: Tensor, frozen: bool = False) -> Tensor:
         """Score n actions [(critics,) batch, n, act_dim] at each state. `frozen` weights get no gradient."""
         layers = [(w.detach(), b.detach()) if frozen else (w, b) for w, b in zip(self.weights, self.biases)]
-
-        def mlp(x: Tensor) -> Tensor:
-            for weight, bias in layers[:-1]:
-                x = torch.baddbmm(bias.to(self.dtype), weight.to(self.dtype), x.to(self.dtype)).relu_()
-            weight, bias = layers[-1]  # in float32 always: bfloat16 rounds a Q-value of 300 to the nearest 2
-            return torch.baddbmm(bias, weight, x.float())
-
         x = torch.cat([obs[:, None].expand(*actions.shape[:-1], -1), actions], -1)
         x = x.flatten(-3, -2).expand(len(self.weights[0]), -1, -1).mT  # [critics, obs_dim + act_dim, batch * n]
-        pieces = x.split(1536, -1) if x.is_cpu else [x]  # a CPU is faster on pieces that fit its cache
-        return torch.cat([mlp(piece) for piece in pieces], -1).view(len(x), len(obs), -1)  # [critics, batch, n]
+        for weight, bias in layers[:-1]:
+            x = torch.baddbmm(bias.to(self.dtype), weight.to(self.dtype), x.to(self.dtype)).relu_()
+        weight, bias = layers[-1]  # in float32 always: bfloat16 rounds a Q-value of 300 to the nearest 2
+        return torch.baddbmm(bias, weight, x.float()).view(len(x), len(obs), -1)  # [critics, batch, n]
 
 
 class TanhNormal(NamedTuple):
@@ -205,64 +199,64 @@ class CQL(nn.Module):
             self.compile(fullgraph=True, mode="reduce-overhead" if device.type == "cuda" else None)
 
     @torch.no_grad()
-    def propose(self, policy: TanhNormal, next_policy: TanhNormal) -> tuple[Tensor, Tensor]:
+    def propose(self, pi: TanhNormal, next_pi: TanhNormal) -> tuple[Tensor, Tensor]:
         """The actions to push down [batch, n, act_dim], and the log density each was drawn with [batch, n]."""
         n, variant = self.args.cql_num_actions, self.args.cql_variant
         proposals = []
         if variant != "rho":
-            uniform = 2 * torch.rand_like(policy.mean.expand(-1, n, -1)) - 1
+            uniform = 2 * torch.rand_like(pi.mean.expand(-1, n, -1)) - 1
             proposals.append((uniform, torch.full_like(uniform, -math.log(2)).sum(-1)))
         if variant != "var":
-            proposals.append(policy.sample(n))
+            proposals.append(pi.sample(n))
         if variant == "h" and self.args.cql_next_actions:
-            proposals.append(next_policy.sample(n))
+            proposals.append(next_pi.sample(n))
         actions, log_densities = zip(*proposals)
         return torch.cat(actions, 1), torch.cat(log_densities, 1)
 
-    def gap(self, obs: Tensor, q_data: Tensor, policy: TanhNormal, next_policy: TanhNormal) -> Tensor:
+    def gap(self, obs: Tensor, q_data: Tensor, pi: TanhNormal, next_pi: TanhNormal) -> Tensor:
         """Each critic's mean gap [critics]."""
         args = self.args
-        actions, log_density = self.propose(policy, next_policy)
+        actions, log_density = self.propose(pi, next_pi)
         q_sampled = self.critics(obs, actions, frozen=args.cql_resample)  # [critics, batch, n]
         if args.cql_resample:
             # The soft maximum's gradient is a softmax-weighted mean of Q's, so one action drawn by weight estimates it.
             logits = q_sampled - log_density if args.cql_variant == "h" else q_sampled
             drawn = (logits - (-torch.rand_like(logits).log()).log()).argmax(-1, keepdim=True)  # the Gumbel-max trick
             q_drawn = self.critics(obs, actions[None].take_along_dim(drawn[..., None], 2))  # [critics, batch, 1]
-            q_sampled = q_sampled + (q_drawn - q_drawn.detach())  # the same values, with q_drawn's gradient
+            q_sampled = q_sampled + (q_drawn - q_drawn.detach())  # adds zero, but with q_drawn's gradient
         q_data = q_data.detach() if args.cql_pointwise else q_data  # Equation 1 does not push the data up
         gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)
         return (gap if args.cql_gap_min is None else gap.clamp(min=args.cql_gap_min)).mean(-1)
 
-    def critic_loss(self, batch: Batch, policy: TanhNormal) -> Tensor:
+    def critic_loss(self, batch: Batch, pi: TanhNormal) -> Tensor:
         args = self.args
         with torch.no_grad():
-            next_policy = self.actor(batch.next_obs)
-            next_actions, _ = next_policy.sample(args.cql_num_actions if args.max_backup else 1)
+            next_pi = self.actor(batch.next_obs)
+            next_actions, _ = next_pi.sample(args.cql_num_actions if args.max_backup else 1)
             next_q = self.targets(batch.next_obs, next_actions).amin(0).amax(-1)  # lowest critic, best action: [batch]
-            target = batch.rewards + args.gamma * (1 - batch.terminals) * next_q  # unlike SAC's, no entropy bonus
+            td_target = batch.rewards + args.gamma * (1 - batch.terminals) * next_q  # unlike SAC's, no entropy bonus
         q_data = self.critics(batch.obs, batch.actions[:, None]).squeeze(-1)  # [critics, batch]
-        loss = 0.5 * ((q_data - target) ** 2).mean(-1).sum()
+        loss = 0.5 * ((q_data - td_target) ** 2).mean(-1).sum()
         if args.cql_alpha > 0:
-            gap = self.gap(batch.obs, q_data, policy, next_policy)
+            gap = self.gap(batch.obs, q_data, pi, next_pi)
             loss = loss + self.log_alpha.detach().exp() * gap.sum()  # Equation 4
             if args.cql_lagrange:  # descending this raises alpha while the gap is above the threshold
                 loss = loss - self.log_alpha * (gap.detach().mean() - args.cql_threshold)
         return loss
 
-    def actor_loss(self, batch: Batch, policy: TanhNormal, cloning: Tensor) -> Tensor:
+    def actor_loss(self, batch: Batch, pi: TanhNormal, cloning: Tensor) -> Tensor:
         """SAC's losses for the actor and its entropy weight or, while `cloning`, the data's negative log-likelihood."""
-        actions, log_prob = policy.sample(1)
+        actions, log_prob = pi.sample(1)
         q = self.critics(batch.obs, actions, frozen=True).amin(0)  # [batch, 1]
         sac_loss = self.log_entropy_weight.detach().exp() * log_prob - q
         entropy_loss = -self.log_entropy_weight * (log_prob.detach() - actions.shape[-1])  # aims for entropy -act_dim
-        cloning_loss = -policy.log_prob(batch.actions[:, None].clamp(-0.999, 0.999).atanh())  # atanh(1) is infinite
+        cloning_loss = -pi.log_prob(batch.actions[:, None].clamp(-0.999, 0.999).atanh())  # atanh(1) is infinite
         return torch.where(cloning, cloning_loss, sac_loss + entropy_loss).mean()
 
     def forward(self, batch: Batch, cloning: Tensor) -> Tensor:
         """Each loss reaches only its own parameters, so their sum needs one backward pass and one optimiser."""
-        policy = self.actor(batch.obs)
-        return self.critic_loss(batch, policy) + self.actor_loss(batch, policy, cloning)
+        pi = self.actor(batch.obs)
+        return self.critic_loss(batch, pi) + self.actor_loss(batch, pi, cloning)
 
     def update(self, batch: Batch, step: int) -> Tensor:
         """Gradient step number `step`, counted from 1. Its shapes are fixed and it never waits for the device."""
@@ -283,6 +277,14 @@ class CQL(nn.Module):
 # The algorithm ends here. The rest feeds it data, evaluates it and saves the run.
 # ----------------------------------------------------------------------------------------------------------------------
 
+
+class Task(NamedTuple):
+    gym_id: str
+    horizon: int
+    references: tuple[float, float]  # the returns of random and of expert play
+    preset: dict[str, Any]
+
+
 ANTMAZE = dict(cql_threshold=-2.6, cql_alpha=6.8, cql_alpha_min=0.0, cql_gap_min=-200.0, policy_lr=1e-4)
 ANTMAZE |= dict(reward_scale=10.0, reward_shift=-5.0, max_backup=True, critic_layers=5, normalize_states=False)
 ANTMAZE |= dict(eval_episodes=100, eval_frequency=50_000)
@@ -291,17 +293,17 @@ KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
 DEMO = dict(total_timesteps=8_000, eval_frequency=2_000, hidden_size=64, batch_size=128, q_lr=1e-3, policy_lr=1e-4)
 DEMO |= dict(tau=0.05, cql_num_actions=4)
 PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)  # over the fields' own defaults
-TASKS: dict[str, tuple[str, int, tuple[float, float], dict]] = {  # id, horizon, (random, expert) returns, preset
-    "halfcheetah": ("HalfCheetah-v5", 1000, (-280.178953, 12135.0), {}),
-    "hopper": ("Hopper-v5", 1000, (-20.272305, 3234.3), {}),
-    "walker2d": ("Walker2d-v5", 1000, (1.629008, 4592.3), {}),
-    "ant": ("Ant-v5", 1000, (-325.6, 3879.7), {}),
-    "antmaze": ("Ant-v5", 1000, (0.0, 1.0), ANTMAZE),
-    "pen": ("AdroitHandPen", 100, (96.262799, 3076.833102), ADROIT),
-    "hammer": ("AdroitHandHammer", 200, (-274.856578, 12794.134825), ADROIT),
-    "door": ("AdroitHandDoor", 200, (-56.512833, 2880.569309), ADROIT),
-    "relocate": ("AdroitHandRelocate", 200, (-6.425911, 4233.877798), ADROIT),
-    "kitchen": ("FrankaKitchen", 280, (0.0, 4.0), KITCHEN),
+TASKS = {
+    "halfcheetah": Task("HalfCheetah-v4", 1000, (-280.178953, 12135.0), {}),
+    "hopper": Task("Hopper-v4", 1000, (-20.272305, 3234.3), {}),
+    "walker2d": Task("Walker2d-v4", 1000, (1.629008, 4592.3), {}),
+    "ant": Task("Ant-v4", 1000, (-325.6, 3879.7), {}),
+    "antmaze": Task("Ant-v5", 1000, (0.0, 1.0), ANTMAZE),
+    "pen": Task("AdroitHandPen", 100, (96.262799, 3076.833102), ADROIT),
+    "hammer": Task("AdroitHandHammer", 200, (-274.856578, 12794.134825), ADROIT),
+    "door": Task("AdroitHandDoor", 200, (-56.512833, 2880.569309), ADROIT),
+    "relocate": Task("AdroitHandRelocate", 200, (-6.425911, 4233.877798), ADROIT),
+    "kitchen": Task("FrankaKitchen", 280, (0.0, 4.0), KITCHEN),
 }
 MAZES = {  # D4RL's name for the maze, then its rows; the ant starts in row 1, column 1
     "umaze": ("u", "##### #...# ###.# #G..# #####"),
@@ -327,28 +329,23 @@ CHECKSUM_TABLE = """
     walker2d-medium-expert-v2 6b8d7f868c45bbae
 """
 CHECKSUMS = dict(re.findall(r"(\S+) (\w+)", CHECKSUM_TABLE))  # the start of each file's SHA-256
-
-
-def d4rl_paths() -> Iterator[tuple[str, str]]:
-    """Each D4RL id, with its file's path on the origin server."""
-    qualities = ["random", "medium", "expert", "medium-replay", "medium-expert", "full-replay"]
-    for task, quality in product(["halfcheetah", "hopper", "walker2d", "ant"], qualities):
-        name = f"{task}_{quality.replace('-', '_')}"
-        yield f"{task}-{quality}-v2", f"gym_mujoco_v2/{name}-v2.hdf5"
-        if task != "ant" and quality != "full-replay":
-            name = name.replace("medium_replay", "mixed").replace("walker2d_mixed", "walker_mixed")
-            yield f"{task}-{quality}-v0", f"gym_mujoco/{name}.hdf5"
-    for maze in ["umaze", "umaze-diverse", "medium-play", "medium-diverse", "large-play", "large-diverse"]:
-        name = f"{MAZES[maze.split('-')[0]][0]}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
-        yield f"antmaze-{maze}-v2", f"ant_maze_v2/Ant_maze_{name}_sparse_fixed.hdf5"
-    for task, quality in product(["pen", "hammer", "door", "relocate"], ["human", "cloned", "expert"]):
-        yield f"{task}-{quality}-v1", f"hand_dapg_v1/{task}-{quality}-v1.hdf5"
-    yield "kitchen-complete-v0", "kitchen/mini_kitchen_microwave_kettle_light_slider-v0.hdf5"
-    yield "kitchen-partial-v0", "kitchen/kitchen_microwave_kettle_light_slider-v0.hdf5"
-    yield "kitchen-mixed-v0", "kitchen/kitchen_microwave_kettle_bottomburner_light-v0.hdf5"
-
-
-D4RL_PATHS = dict(d4rl_paths())
+D4RL_PATHS = {  # each id's file on the origin server
+    "kitchen-complete-v0": "kitchen/mini_kitchen_microwave_kettle_light_slider-v0.hdf5",
+    "kitchen-partial-v0": "kitchen/kitchen_microwave_kettle_light_slider-v0.hdf5",
+    "kitchen-mixed-v0": "kitchen/kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
+}
+QUALITIES = ["random", "medium", "expert", "medium-replay", "medium-expert", "full-replay"]
+for robot, quality in product(["halfcheetah", "hopper", "walker2d", "ant"], QUALITIES):
+    stem = f"{robot}_{quality.replace('-', '_')}"
+    D4RL_PATHS[f"{robot}-{quality}-v2"] = f"gym_mujoco_v2/{stem}-v2.hdf5"
+    if robot != "ant" and quality != "full-replay":
+        stem = stem.replace("medium_replay", "mixed").replace("walker2d_mixed", "walker_mixed")
+        D4RL_PATHS[f"{robot}-{quality}-v0"] = f"gym_mujoco/{stem}.hdf5"
+for maze in ["umaze", "umaze-diverse", "medium-play", "medium-diverse", "large-play", "large-diverse"]:
+    stem = f"{MAZES[maze.split('-')[0]][0]}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
+    D4RL_PATHS[f"antmaze-{maze}-v2"] = f"ant_maze_v2/Ant_maze_{stem}_sparse_fixed.hdf5"
+for tool, quality in product(["pen", "hammer", "door", "relocate"], ["human", "cloned", "expert"]):
+    D4RL_PATHS[f"{tool}-{quality}-v1"] = f"hand_dapg_v1/{tool}-{quality}-v1.hdf5"
 
 
 def task_name(env_id: str) -> str:
@@ -359,7 +356,7 @@ def task_name(env_id: str) -> str:
 def preset(given: dict[str, Any]) -> dict[str, Any]:
     env_id = given.get("env_id", Args.env_id)
     name = task_name(env_id)
-    settings: dict[str, Any] = DEMO if env_id == "hopper-demo" else TASKS[name][-1] if name else {}
+    settings: dict[str, Any] = DEMO if env_id == "hopper-demo" else TASKS[name].preset if name else {}
     if given.get("paper"):  # of a preset, keep only the size of the run and what the paper itself sets for the domain
         kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
         kept |= set() if name == "antmaze" else {"cql_threshold"}
@@ -385,21 +382,14 @@ def restore_physics(env: Any) -> None:
     mujoco.mj_setConst(env.model, env.data)
 
 
-class Locomotion(gym.Wrapper):
-    def __init__(self, gym_id: str, **kwargs: Any) -> None:
-        if gym_id == "Walker2d-v5":
-            kwargs["xml_file"] = "walker2d.xml"  # v5's own model changes one foot's friction
-        if gym_id == "Ant-v5":  # D4RL's 84 contact forces are all zero
-            ant = gym.make(gym_id, include_cfrc_ext_in_observation=False, contact_cost_weight=0, **kwargs)
-            space = gym.spaces.Box(-np.inf, np.inf, (111,), np.float64)
-            super().__init__(gym.wrappers.TransformObservation(ant, lambda obs: np.r_[obs, np.zeros(84)], space))
-        else:
-            super().__init__(gym.make(gym_id, **kwargs))
-        restore_physics(self.unwrapped)
-
-    def step(self, action: Any) -> Any:
-        obs, reward, terminated, truncated, info = self.env.step(action)
-        return obs, float(reward) + terminated, terminated, truncated, info  # the falling step earned the alive bonus
+def make_locomotion(gym_id: str, **kwargs: Any) -> gym.Env:
+    """v4 keeps D4RL's rules, where v5 changes the alive bonus, a foot's friction and Ant's contact cost."""
+    env = gym.make(gym.spec(gym_id), **kwargs)  # given a spec, Gymnasium does not urge v5
+    restore_physics(env.unwrapped)
+    if gym_id == "Ant-v4":  # D4RL's 84 contact forces are all zero
+        space = gym.spaces.Box(-np.inf, np.inf, (111,), np.float64)
+        return gym.wrappers.TransformObservation(env, lambda obs: np.r_[obs, np.zeros(84)], space)
+    return env
 
 
 class AntMaze(gym.Wrapper):
@@ -451,19 +441,15 @@ class Adroit(gym.Wrapper):
         return obs, reward, terminated or (self.name == "pen" and bool(obs[26] < 0.075)), truncated, info
 
 
-class Kitchen(gym.ObservationWrapper):
-    def __init__(self, gym_id: str, mixed: bool, **kwargs: Any) -> None:
-        tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
-        kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
-        super().__init__(gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs))
-        kitchen = sys.modules[type(self.unwrapped).__module__]
-        self.goal = np.zeros(30)
-        for task in tasks:
-            self.goal[kitchen.OBS_ELEMENT_INDICES[task]] = kitchen.OBS_ELEMENT_GOALS[task]
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (60,), np.float64)
-
-    def observation(self, obs: Any) -> np.ndarray:
-        return np.concatenate([obs["observation"][:9], obs["observation"][18:39], self.goal])
+def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
+    tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
+    kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
+    env = gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs)
+    kitchen, goal = sys.modules[type(env.unwrapped).__module__], np.zeros(30)
+    for task in tasks:
+        goal[kitchen.OBS_ELEMENT_INDICES[task]] = kitchen.OBS_ELEMENT_GOALS[task]
+    space, positions = gym.spaces.Box(-np.inf, np.inf, (60,), np.float64), np.r_[:9, 18:39]  # D4RL has no velocities
+    return gym.wrappers.TransformObservation(env, lambda obs: np.r_[obs["observation"][positions], goal], space)
 
 
 def minari_dataset(env_id: str) -> Any:
@@ -483,11 +469,11 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env:
         (gym_id, horizon, _, _), variety = TASKS[name], env_id.split("-")[1]
         kwargs["max_episode_steps"] = 700 if variety == "umaze" else horizon
         if gym_id in gym.registry:
-            return AntMaze(variety, **kwargs) if name == "antmaze" else Locomotion(gym_id, **kwargs)
+            return AntMaze(variety, **kwargs) if name == "antmaze" else make_locomotion(gym_id, **kwargs)
         optional("gymnasium_robotics", "gymnasium-robotics")
         gym_id = min(known for known in gym.registry if known.startswith(f"{gym_id}-v"))
         if name == "kitchen":
-            return Kitchen(gym_id, variety == "mixed", **kwargs)
+            return make_kitchen(gym_id, variety == "mixed", **kwargs)
         return Adroit(name, gym.make(gym_id, **kwargs))
     dataset = minari_dataset(env_id)
     if dataset is None and env_id not in gym.registry and ":" not in env_id:
@@ -546,7 +532,7 @@ def download(env_id: str) -> Path:
                 h5py.File(partial).close()  # without a checksum, this still catches a cut-off file or an error page
             return path
         except (OSError, UserError) as error:
-            failures.append(f"{url} ({textwrap.shorten(str(error), 100)})")
+            failures.append(f"{url} ({cause(error)})")
     remedy = f"Put the file at {path}, or try the offline demo: python cql_continuous.py --env-id hopper-demo"
     raise UserError(f"Could not download {' or '.join(failures)}.\n{remedy}")
 
@@ -561,12 +547,16 @@ def read_file(path: Path) -> dict[str, Any]:
 
 
 def read_minari(dataset: Any) -> dict[str, Any]:
-    space = dataset.recover_environment(eval_env=True).observation_space  # the stored one may order its keys otherwise
+    def flatten(space: Any, obs: Any) -> np.ndarray:  # as Gymnasium's FlattenObservation, but a whole episode at once
+        if isinstance(space, gym.spaces.Dict):
+            return np.hstack([flatten(space[key], obs[key]) for key in space])
+        return obs.reshape(len(obs), -1).astype(np.float32)
+
     episodes = []
-    for episode in dataset:
-        obs = np.array([gym.spaces.flatten(space, row) for row in iterate(space, episode.observations)], np.float32)
-        last = np.arange(len(episode))[::-1] == 0
-        episodes.append((obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations, last))
+    with dataset.recover_environment(eval_env=True) as env:  # the stored space may list its keys in another order
+        for episode in dataset:
+            obs, last = flatten(env.observation_space, episode.observations), np.arange(len(episode))[::-1] == 0
+            episodes.append((obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations, last))
     return dict(zip(KEYS, map(np.concatenate, zip(*episodes))))
 
 
@@ -621,7 +611,7 @@ def make_transitions(raw: dict[str, Any], env: Any, env_id: str) -> tuple[Batch,
 def load_dataset(args: Args, env: gym.Env) -> tuple[Batch, dict[str, Any]]:
     """The transitions and their statistics, with the random and expert returns where they are known."""
     name, minari = task_name(args.env_id), minari_dataset(args.env_id)
-    references = list(TASKS[name][2]) if name else [None, None]
+    references = list(TASKS[name].references) if name else [None, None]
     if minari is not None:
         references = [minari.storage.metadata.get(key) for key in ("ref_min_score", "ref_max_score")]
     if args.dataset is not None:
@@ -784,6 +774,11 @@ def warn(message: str) -> None:
     tqdm.write(f"Warning: {message}", file=sys.stderr)
 
 
+def cause(error: BaseException) -> str:
+    """The first sentence of the first error in a chain."""
+    return cause(error.__context__) if error.__context__ else re.split(r"\. |\n", str(error))[0] or repr(error)
+
+
 @contextmanager
 def explain(problem: str, remedy: str) -> Iterator[None]:
     """Files, hosts and other people's libraries fail in many ways. Turn any of them into a two-line UserError."""
@@ -792,7 +787,7 @@ def explain(problem: str, remedy: str) -> Iterator[None]:
     except UserError:
         raise
     except Exception as error:
-        raise UserError(f"{problem} ({textwrap.shorten(str(error), 200)}).\n{remedy}") from error
+        raise UserError(f"{problem} ({cause(error)}).\n{remedy}") from error
 
 
 def optional(module: str, package: str) -> Any:
@@ -829,16 +824,27 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
     print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if sys.platform == "linux":  # keep freed memory, which is otherwise faulted in again on every step
+    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
         ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
     name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
     run_dir = Path(args.run_dir or f"runs/{name}")
+    print(f"Run folder: {run_dir}")
+    return run_dir, device
+
+
+@contextmanager
+def open_log(args: Args, run_dir: Path, stats: dict[str, Any], saved_step: int) -> Iterator[SummaryWriter]:
+    versions = {package.name: package.version for package in importlib.metadata.distributions()}
+    with atomic(run_dir / "run.json") as path:
+        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
+    tracker = nullcontext()
     if args.track:
         wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
         with explain("--track could not start", "Try: wandb login"):
-            wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, reinit="finish_previous")
-    return run_dir, device
+            tracker = wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
+    with tracker, SummaryWriter(run_dir, purge_step=saved_step + 1) as writer:  # hides what a killed run logged later
+        yield writer
 
 
 def save_run(run_dir: Path, agent: CQL, policy: Policy, stats: dict[str, Any], history: list[dict[str, Any]]) -> None:
@@ -871,17 +877,14 @@ def restore(run_dir: Path, agent: CQL, stats: dict[str, Any]) -> list[dict[str, 
 
 def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, evaluate: Callable) -> dict[str, float]:
     args, history, warned = agent.args, restore(run_dir, agent, stats), set[str]()
-    done, total = history[-1]["step"] if history else 0, args.total_timesteps
-    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes. Run folder: {run_dir}")
-    if done >= total:
-        print(f"This run has finished its {done:,} steps. A larger --total-timesteps extends it.")
+    saved_step, total = history[-1]["step"] if history else 0, args.total_timesteps
+    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
+    if saved_step >= total:
+        print(f"This run has finished its {saved_step:,} steps. A larger --total-timesteps extends it.")
         return history[-1] | evaluate()
-    versions = {package.name: package.version for package in importlib.metadata.distributions()}
-    with atomic(run_dir / "run.json") as path:
-        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
-    started = time.perf_counter()
-    with SummaryWriter(run_dir, purge_step=done + 1) as writer:  # purging hides what a killed run logged too late
-        for step in (bar := tqdm(range(done + 1, total + 1), initial=done, total=total, mininterval=1)):
+    with open_log(args, run_dir, stats, saved_step) as writer:
+        started = time.perf_counter()
+        for step in (bar := tqdm(range(saved_step + 1, total + 1), initial=saved_step, total=total, mininterval=1)):
             loss = agent.update(sample(data, args.batch_size), step)
             evaluating = step % args.eval_frequency == 0 or step == total
             if step % 250 and not evaluating:
@@ -894,13 +897,13 @@ def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, eva
             for message in set(health_warnings(metrics, data.rewards, args)) - warned:
                 warn(message)
                 warned.add(message)
-            metrics["charts/SPS"] = (step - done) / (time.perf_counter() - started)
+            metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
             if evaluating:
                 metrics |= evaluate()
                 history.append({"step": step, **metrics})
                 save_run(run_dir, agent, policy, stats, history)
                 bar.set_postfix({"return": round(metrics["eval/episodic_return"]), "Q": metrics["losses/q_values"]})
-                done, started = step, time.perf_counter()
+                saved_step, started = step, time.perf_counter()
             for name, value in metrics.items():
                 writer.add_scalar(name, value, step)
     return history[-1]

@@ -113,12 +113,12 @@ def q_iteration(model: Model) -> tuple[Tensor, Tensor]:
 
 def cql_control(model: Model, alpha: float, variant: str = "h") -> tuple[Tensor, Tensor]:
     """CQL(H), with mu = softmax(Q) as in Equation 4, or CQL(rho), whose mu is also weighted by the previous policy."""
-    unseen = (model.behavior == 0) & bool(alpha)
+    unseen = (model.behavior == 0) & bool(alpha)  # `barred` keeps these from the softmax, unless a state has no other
     barred = torch.zeros_like(model.rewards).masked_fill(unseen & ~unseen.all(1, keepdim=True), -math.inf)
     identity, damping = torch.eye(barred.shape[1]).to(barred), 0.25 ** torch.arange(12).to(barred)[:, None, None]
 
     def improve(target: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        target, log_prior = target.masked_fill(unseen, model.floor), barred + q if variant == "rho" else barred
+        target, log_prior = target.masked_fill(unseen, model.floor), (barred + q) if variant == "rho" else barred
         for _ in range(100):  # Q is on both sides of Q = target - alpha (mu / beta - 1), so solve by damped Newton
             mu = (q + log_prior).softmax(1)
             residual = q - target + alpha * cql_penalty(mu, model.behavior)
@@ -166,7 +166,7 @@ def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
         return torch.stack(outcomes, 3), torch.full((20,), 1 / 20, dtype=torch.float64)
     try:
         env: Any = gym.make(env_id).unwrapped
-    except (gym.error.Error, ImportError) as error:
+    except (gym.error.Error, ImportError, ValueError) as error:
         raise UserError(f"Could not make --env-id {env_id}: {error}") from error
     require(hasattr(env, "P"), f"{env_id} has no transition table. Try FrozenLake-v1, CliffWalking-v1 or random.")
     pairs = [torch.tensor(env.P[s][a], dtype=torch.float64) for s in range(len(env.P)) for a in range(len(env.P[s]))]

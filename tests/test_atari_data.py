@@ -106,6 +106,7 @@ DAMAGE = {
     "cut": lambda path: path.write_bytes(path.read_bytes()[: path.stat().st_size // 2]),
     "text": lambda path: path.write_bytes(b"<Error>AccessDenied</Error>"),
     "pickle": lambda path: save_gz(path, np.array([{}], object)),
+    "wrong shape": lambda path: save_gz(path, np.zeros((2, 2), "u1")),
     "nothing inside": lambda path: path.write_bytes(gzip.compress(b"")),
 }
 

@@ -96,7 +96,7 @@ def test_the_gap_is_clipped_for_each_transition():
 
 def test_stacked_critics_equal_separate_mlps():
     critics = cql.Critics(3, 2, cql.Args(num_critics=3, hidden_size=8, critic_layers=2))
-    obs, actions = torch.randn(400, 3), torch.randn(400, 5, 2)  # more than one piece
+    obs, actions = torch.randn(400, 3), torch.randn(400, 5, 2)
     for k in range(3):
         x = torch.cat([obs[:, None].repeat(1, 5, 1), actions], 2)
         for layer, (weight, bias) in enumerate(zip(critics.weights, critics.biases)):

@@ -186,7 +186,9 @@ def test_with_no_network_the_error_says_which_file_to_put_where(monkeypatch):
     with socket.socket() as refusing:
         refusing.bind(("127.0.0.1", 0))
         monkeypatch.setenv("D4RL_DATASET_URL", f"http://127.0.0.1:{refusing.getsockname()[1]}")
-        with pytest.raises(cql.UserError, match=r"\nPut the file at .*cache.hopper_medium-v2.hdf5.*hopper-demo$"):
+        with pytest.raises(
+            cql.UserError, match=r"refused.*\nPut the file at .*cache.hopper_medium-v2.hdf5.*hopper-demo$"
+        ):
             cql.download("hopper-medium-v2")
 
 

@@ -101,7 +101,7 @@ def test_antmaze_follows_d4rls_description(maze, walls, goal, wall, gap, horizon
 
 @pytest.mark.parametrize("name", ["pen", "door", "hammer", "relocate"])
 def test_the_adroit_experts_score_at_least_90(reference, name):
-    env, act, (low, high) = cql.make_env(f"{name}-expert-v1"), expert(reference, name), cql.TASKS[name][2]
+    env, act, (low, high) = cql.make_env(f"{name}-expert-v1"), expert(reference, name), cql.TASKS[name].references
     mean = np.mean([cql.rollout(env, act, seed)["rewards"].sum() for seed in range(40 if name == "pen" else 5)])
     assert 100 * (mean - low) / (high - low) >= 90
 
@@ -167,7 +167,7 @@ def test_each_domain_runs_from_its_cached_file_to_a_score(env_id, capsys):
     Path("cache").mkdir()
     data = arrays(20, obs_dim, act_dim, **quirks) | {"infos/goal": np.zeros((20, 2)), "metadata/iteration": 3}
     save(data, Path("cache", Path(cql.D4RL_PATHS[env_id]).name))
-    result, (low, high) = run(env_id=env_id, dataset=None), cql.TASKS[env_id.split("-")[0]][2]
+    result, (low, high) = run(env_id=env_id, dataset=None), cql.TASKS[env_id.split("-")[0]].references
     assert result["eval/normalized_score"] == pytest.approx(100 * (result["eval/episodic_return"] - low) / (high - low))
     stats = json.loads(Path("run/run.json").read_text())["dataset"]
     assert (stats["episodes"], stats["scored_return"]) == (episodes, scored_return)

@@ -114,6 +114,10 @@ def test_a_damaged_foreign_or_newer_checkpoint_is_refused():
     Path("run/checkpoint.pt").write_bytes(Path("run/checkpoint.pt").read_bytes()[:999])
     with pytest.raises(cql_continuous.UserError, match=r"checkpoint\.pt is damaged"):
         run()
+    torch.save({"format": Path()}, "run/checkpoint.pt")
+    with pytest.raises(cql_continuous.UserError, match=r"is damaged.*\nRestore it[^\n]*$") as refusal:
+        run()
+    assert "weights_only" not in str(refusal.value)  # torch's own message advises unpickling the file
 
 
 def test_a_crash_while_saving_loses_only_the_work_since_the_last_checkpoint(monkeypatch):

@@ -88,6 +88,7 @@ def test_unseen_pairs_get_the_worst_value_and_cql_never_takes_them():
     [
         ({"env_id": "CartPole-v1"}, "no transition table"),
         ({"env_id": "FrozenLak-v1"}, "FrozenLake"),
+        ({"env_id": "a:b:c"}, "--env-id a:b:c"),
         ({"gamma": 1.0}, "--gamma"),
         ({"cql_alpha": float("nan")}, "--cql-alpha"),
         ({"behavior_quality": 2.0}, "--behavior-quality"),
