@@ -19,7 +19,8 @@ FIGURES = {  # a grid and its panels, each a metric, its title and its scale
 
 
 def draw(grid: str, panels: list[tuple[str, str, str]]) -> None:
-    groups: Any = by_seed({key: run.curve() for key, run in plan(from_grid(grid)).items()})
+    runs = plan(from_grid(grid))  # Fixed-alpha's curves would hide the default's, which they equal
+    groups: Any = by_seed({key: run.curve() for key, run in runs.items() if "Fixed-alpha" not in key})
     if not all(all(seeds) for seeds in groups.values()):
         raise SystemExit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
     datasets, variants = (list(dict.fromkeys(names)) for names in zip(*groups))
