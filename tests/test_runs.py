@@ -50,7 +50,8 @@ def test_the_run_folder_holds_what_is_promised(script):
     assert [line["step"] for line in metrics()] == [3, 5] and names <= metrics()[0].keys()
     assert names <= set(EventAccumulator("run").Reload().Tags()["scalars"])
     description = json.loads(Path("run/run.json").read_text(), parse_constant=pytest.fail)
-    assert description["args"]["batch_size"] == 8 and description["versions"]["torch"] == torch.__version__
+    assert description["args"]["batch_size"] == 8
+    assert description["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]  # PyPI's omits "+cu130"
     assert {"transitions", "episodes", "mean_return"} <= description["dataset"].keys()
     assert checkpoint()["format"] == 1 and len(list(Path("run").iterdir())) == 5
 
