@@ -12,6 +12,7 @@ Each critic minimises Equation 4, while dual ascent on alpha holds the gap under
     alpha * gap + 1/2 (Q(s, a) - target)^2,    gap = log sum_b exp Q(s, b) - Q(s, a),    (s, a) from the dataset
 
 The target is r + gamma * min Q'(s', a'), with a' from the actor. The actor maximises min Q plus its entropy, as in SAC.
+Unlike the paper's, our alpha has a floor, and it stays there for as long as the gap is under the threshold.
 
 Above the divider: settings, networks, `cql_penalty` and the update, which are the whole algorithm.
 Below it: tasks, environments, data, evaluation and `main`. Start with `--env-id hopper-demo`.
@@ -194,7 +195,7 @@ class CQL(nn.Module):
         self.to(device)
         critic_group = {"params": [*self.critics.parameters(), self.log_alpha], "lr": args.q_lr}
         actor_group = {"params": [*self.actor.parameters(), self.log_entropy_weight], "lr": args.policy_lr}
-        self.optimizer = torch.optim.Adam([critic_group, actor_group], fused=device.type != "meta")
+        self.optimizer = torch.optim.Adam([critic_group, actor_group], fused=device.type != "meta")  # tests use meta
         if args.compile:
             self.compile(fullgraph=True, mode="reduce-overhead" if device.type == "cuda" else None)
 
@@ -240,7 +241,7 @@ class CQL(nn.Module):
         if args.cql_alpha > 0:
             gap = self.gap(batch.obs, q_data, pi, next_pi)
             loss = loss + self.log_alpha.detach().exp() * gap.sum()  # Equation 4
-            if args.cql_lagrange:  # descending this raises alpha while the gap is above the threshold
+            if args.cql_lagrange:  # Appendix F: descending this raises alpha while the gap is above the threshold
                 loss = loss - self.log_alpha * (gap.detach().mean() - args.cql_threshold)
         return loss
 
@@ -266,7 +267,7 @@ class CQL(nn.Module):
         loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
-        with torch.no_grad():
+        with torch.no_grad():  # move the targets a share tau of the way to the critics
             torch._foreach_lerp_(list(self.targets.parameters()), list(self.critics.parameters()), args.tau)
             if args.cql_lagrange and args.cql_alpha > 0:  # clamping alpha in the loss would kill its gradient for good
                 self.log_alpha.clamp_(math.log(max(args.cql_alpha_min, 1e-30)), math.log(self.ALPHA_MAX))
