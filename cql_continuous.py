@@ -1,77 +1,49 @@
 # /// script
 # requires-python = ">=3.11"
 # dependencies = [
-#     "gymnasium[mujoco]>=1.2,<2", "h5py>=3.11,<4", "mujoco>=3.5,<3.12", "numpy>=2,<3", "pooch>=1.8,<2",
-#     "tensorboard>=2.18,<3", "torch>=2.13,<3", "tqdm>=4.66,<5", "tyro>=1,<2",
+#     "filelock>=3.16,<5", "gymnasium[mujoco]>=1.2,<2", "h5py>=3.11,<4", "mujoco>=3.5,<3.12",
+#     "numpy>=2,<3", "psutil>=5.9,<8", "requests>=2.32,<3", "tensorboard>=2.18,<3",
+#     "torch>=2.11,<3", "tqdm>=4.66,<5", "tyro>=1,<2",
 # ]
 # ///
-"""Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions, on top of SAC.
+"""Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions.
 
-Each critic minimises Equation 4, while dual ascent on alpha holds the gap under a threshold (Appendix F):
+Offline, SAC's critic overrates actions that the data lacks, and its actor then seeks them out.
+CQL adds one term to the critic's loss, which pushes those actions down and the data's up:
 
-    alpha * gap + 1/2 (Q(s, a) - target)^2,    gap = log sum_b exp Q(s, b) - Q(s, a),    (s, a) from the dataset
+    gap  = log integral exp Q(s, b) db - Q(s, a)        (s, a) from the dataset
+    loss = alpha * gap + 1/2 (Q(s, a) - target)^2       Equation 4
 
-The target is r + gamma * min Q'(s', a'), with a' from the actor. The actor maximises min Q plus its entropy, as in SAC.
-Unlike the paper's, our alpha has a floor, and it stays there for as long as the gap is under the threshold.
-
-Above the divider: settings, networks, `cql_penalty` and the update, which are the whole algorithm.
-Below it: tasks, environments, data, evaluation and `main`. Start with `--env-id hopper-demo`.
+Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC.
+Everything above the divider needs only torch, so you can copy it as it is.
+To see it learn in a minute or two: python cql_continuous.py --env-id hopper-demo
 """
 
 import copy
-import ctypes
-import difflib
-import importlib.metadata
-import json
 import math
-import os
-import platform
-import re
-import signal
-import sys
-import tempfile
-import time
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, nullcontext
-from dataclasses import asdict, dataclass
-from itertools import pairwise, product
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, NamedTuple
 
-import gymnasium as gym
-import h5py
-import mujoco
-import numpy as np
-import pooch
 import torch
 import torch.nn.functional as F
-import tyro
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
-from tqdm import tqdm
 
 
-@dataclass(init=False)
-class Args:
-    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
+@dataclass(kw_only=True)
+class Config:
+    """CQL's settings, then SAC's, then those for speed."""
 
-    env_id: str = "hopper-medium-v2"  # a D4RL id, a Minari id, hopper-demo, or a Gymnasium id with --dataset
-    dataset: str | None = None  # your own .hdf5 or .npz file in D4RL's layout
-    exp_name: str = "cql_continuous"  # part of the run folder's default name
-    run_dir: str | None = None  # where the outputs go; a folder with a checkpoint is continued
-    seed: int = 1  # seeds the networks, the batches and the evaluation
-    cuda: bool = True  # use a GPU when there is one
-    torch_deterministic: bool = True  # sets torch.backends.cudnn.deterministic
-    compile: bool = False  # compile the loss, with CUDA graphs on a GPU
-    bf16: bool = False  # run the critics' hidden layers in bfloat16; slow without hardware for it
-    track: bool = False  # log to Weights & Biases
-    wandb_project_name: str = "cql"  # the project for --track
-    wandb_entity: str | None = None  # the team for --track
-    capture_video: bool = False  # film the first episode of each evaluation into videos/
-    total_timesteps: int = 1_000_000  # gradient steps
-    eval_frequency: int = 5_000  # gradient steps between evaluations, each with a checkpoint
-    eval_episodes: int = 10  # episodes in an evaluation
+    cql_variant: Literal["h", "rho", "var"] = "h"  # the form of the penalty (Appendix A)
+    cql_alpha: float = 5.0  # the penalty's weight, where Lagrange starts; 0 is offline SAC
+    cql_lagrange: bool = True  # raise alpha while the gap is above the threshold, else lower it
+    cql_threshold: float = 10.0  # the gap that Lagrange allows (the paper's tau)
+    cql_alpha_min: float = 5.0  # Lagrange's floor (not in the paper); it follows a lower alpha
+    cql_num_actions: int = 10  # actions sampled from each proposal distribution
+    cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
+    cql_gap_min: float | None = None  # clip each transition's gap from below
+    cql_pointwise: bool = False  # Equation 1: do not push the data's Q-values up
 
     batch_size: int = 256  # transitions in a gradient step
     gamma: float = 0.99  # the discount
@@ -80,220 +52,1689 @@ class Args:
     policy_lr: float = 3e-5  # the learning rate of the actor and of its entropy weight
     hidden_size: int = 256  # units in each hidden layer
     critic_layers: int = 3  # hidden layers in each critic
-    num_critics: int = 2  # critics, of which the backup and the actor use the lowest
-    max_backup: bool = False  # back up the best of --cql-num-actions next actions, not a single one
+    num_critics: int = 2  # the target and the actor use the lowest of them
+    max_backup: bool = False  # back up the best of --cql-num-actions next actions
     bc_steps: int = 0  # the actor clones the data for this many steps first
-    normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
-    reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
-    reward_shift: float = 0.0  # see --reward-scale
 
-    cql_variant: Literal["h", "rho", "var"] = "h"  # the form of the penalty (Appendix A)
-    cql_alpha: float = 5.0  # the penalty's weight; Lagrange starts here and may fall to its floor; 0 is offline SAC
-    cql_lagrange: bool = True  # raise alpha while the gap is above the threshold, and lower it otherwise
-    cql_threshold: float = 10.0  # the gap that Lagrange allows (the paper's tau)
-    cql_alpha_min: float = 5.0  # Lagrange's floor for alpha; unless given, it follows a lower --cql-alpha
-    cql_num_actions: int = 10  # actions sampled from each proposal distribution
-    cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
-    cql_gap_min: float | None = None  # clip each transition's gap from below
-    cql_pointwise: bool = False  # Equation 1: do not push the data's Q-values up
-    cql_resample: bool = False  # a cheaper, unbiased gradient through one sampled action for each state
-    paper: bool = False  # default to the paper's settings wherever ours depart from them
-
-    def __init__(self, **given: Any) -> None:
-        """Defaults come in layers: the fields above, the task's preset, a saved run's settings, then `given`."""
-        if unknown := given.keys() - Args.__annotations__.keys():
-            raise TypeError(f"Args has no setting named {', '.join(unknown)}")
-        given |= {name: str(value) for name, value in given.items() if isinstance(value, Path)}
-        given = load_checkpoint(given.get("run_dir")).get("args", {}) | given
-        vars(self).update(preset(given) | given)
+    cql_resample: bool = False  # speed: backpropagate through one sampled action for each state
+    bf16: bool = False  # speed: run the critics' inner layers in bfloat16
+    compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
 
 class Batch(NamedTuple):
+    """Transitions: a minibatch, or the whole dataset. All are float32, on the agent's device."""
+
     obs: Tensor  # [batch, obs_dim]
     actions: Tensor  # [batch, act_dim], scaled to [-1, 1]
     rewards: Tensor  # [batch]
     next_obs: Tensor  # [batch, obs_dim]
-    terminals: Tensor  # [batch], 1 where the task ended; a time limit is not an end
+    terminals: Tensor  # [batch], 1 or True where the task ended; a time limit is not an end
 
 
-class Critics(nn.Module):
-    """An ensemble of Q-networks with stacked weights, so that each layer is one batched matrix product."""
-
-    def __init__(self, obs_dim: int, act_dim: int, args: Args) -> None:
-        super().__init__()
-        self.dtype = torch.bfloat16 if args.bf16 else torch.float32
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
-        for fan_in, fan_out in pairwise([obs_dim + act_dim, *[args.hidden_size] * args.critic_layers, 1]):
-            bound = fan_in**-0.5  # as nn.Linear
-            self.weights.append(torch.empty(args.num_critics, fan_out, fan_in).uniform_(-bound, bound))
-            self.biases.append(torch.empty(args.num_critics, fan_out, 1).uniform_(-bound, bound))
-
-    def forward(self, obs: Tensor, actions: Tensor, frozen: bool = False) -> Tensor:
-        """Score n actions [(critics,) batch, n, act_dim] at each state. `frozen` weights get no gradient."""
-        layers = [(w.detach(), b.detach()) if frozen else (w, b) for w, b in zip(self.weights, self.biases)]
-        x = torch.cat([obs[:, None].expand(*actions.shape[:-1], -1), actions], -1)
-        x = x.flatten(-3, -2).expand(len(self.weights[0]), -1, -1).mT  # [critics, obs_dim + act_dim, batch * n]
-        for weight, bias in layers[:-1]:
-            x = torch.baddbmm(bias.to(self.dtype), weight.to(self.dtype), x.to(self.dtype)).relu_()
-        weight, bias = layers[-1]  # in float32 always: bfloat16 rounds a Q-value of 300 to the nearest 2
-        return torch.baddbmm(bias, weight, x.float()).view(len(x), len(obs), -1)  # [critics, batch, n]
-
-
-class TanhNormal(NamedTuple):
-    """The policy's distribution at a batch of states: a Gaussian squashed into [-1, 1]."""
-
-    mean: Tensor  # [batch, 1, act_dim]
-    log_std: Tensor
-
-    def sample(self, n: int) -> tuple[Tensor, Tensor]:
-        unsquashed = self.mean + self.log_std.exp() * torch.randn_like(self.mean.expand(-1, n, -1))
-        return unsquashed.tanh(), self.log_prob(unsquashed)  # [batch, n, act_dim], [batch, n]
-
-    def log_prob(self, unsquashed: Tensor) -> Tensor:
-        normal = -0.5 * ((unsquashed - self.mean) / self.log_std.exp()) ** 2 - self.log_std - math.log(2 * math.pi) / 2
-        log_slope = 2 * (math.log(2) - unsquashed - F.softplus(-2 * unsquashed))  # log(1 - tanh^2), but finite
-        return (normal - log_slope).sum(-1)
-
-
-class Actor(nn.Module):
-    def __init__(self, obs_dim: int, act_dim: int, args: Args) -> None:
-        super().__init__()
-        sizes = [obs_dim, *[args.hidden_size] * 3]
-        self.trunk = nn.Sequential(*(layer for io in pairwise(sizes) for layer in (nn.Linear(*io), nn.ReLU())))
-        self.head = nn.Linear(args.hidden_size, 2 * act_dim)
-
-    def forward(self, obs: Tensor) -> TanhNormal:
-        mean, log_std = self.head(self.trunk(obs))[:, None].chunk(2, -1)  # [batch, 1, act_dim] each
-        return TanhNormal(mean, log_std.clamp(-5, 2))
-
-
-def cql_penalty(q_sampled: Tensor, log_density: Tensor, q_data: Tensor, variant: str = "h") -> Tensor:
-    """The gap at each state: a soft maximum of Q over actions, minus Q at the dataset's action.
+def cql_penalty(
+    q_sampled: Tensor, log_density: Tensor, q_data: Tensor, variant: str = "h"
+) -> Tensor:
+    """The gap at each state: a soft maximum of Q over actions, minus Q at the data's action.
 
     q_sampled [..., n] scores n actions that were drawn with log_density [..., n]; q_data is [...].
     """
-    if variant == "h":  # Equation 4, with the sum over all actions estimated by importance sampling (Appendix F)
-        soft_max = (q_sampled - log_density).logsumexp(-1) - math.log(q_sampled.shape[-1])
-    elif variant == "rho":  # Equation 3, whose best mu reweights the policy's actions by exp Q
-        soft_max = (q_sampled.detach().softmax(-1) * q_sampled).sum(-1)
-    else:  # CQL(var) of Appendix A, over uniform actions
-        soft_max = q_sampled.mean(-1) + q_sampled.std(-1)
-    return soft_max - q_data
+    if variant == "h":
+        # Importance sampling (Appendix F): the integral of exp Q is the mean of exp Q / density.
+        n = q_sampled.shape[-1]
+        push_down = (q_sampled - log_density).logsumexp(dim=-1) - math.log(n)
+    elif variant == "rho":
+        # Equation 3: the policy's actions, reweighted by exp Q. The weights get no gradient.
+        weights = q_sampled.detach().softmax(dim=-1)
+        push_down = (weights * q_sampled).sum(dim=-1)
+    elif variant == "var":
+        # Appendix A: one standard deviation above the mean, over uniform actions.
+        push_down = q_sampled.mean(dim=-1) + q_sampled.std(dim=-1)
+    else:
+        raise ValueError(f"variant must be h, rho or var, not {variant!r}")
+    return push_down - q_data
 
 
 class CQL(nn.Module):
+    """SAC with conservative critics. `alpha` is CQL's weight; SAC's is the entropy weight."""
+
     ALPHA_MAX = 1e6
 
-    def __init__(self, obs_dim: int, act_dim: int, args: Args, device: torch.device) -> None:
+    def __init__(
+        self, obs_dim: int, act_dim: int, args: Config, device: torch.device | str = "cpu"
+    ) -> None:
         super().__init__()
-        self.args, self.device = args, device
+        if args.cql_variant not in ("h", "rho", "var"):
+            raise ValueError(f"cql_variant must be h, rho or var, not {args.cql_variant!r}")
+        if args.cql_variant == "var" and args.cql_resample:
+            raise ValueError("cql_resample needs a softmax to draw from, and CQL(var) has none")
+        self.args = args
+        self.device = torch.device(device)
         self.actor = Actor(obs_dim, act_dim, args)
         self.critics = Critics(obs_dim, act_dim, args)
         self.targets = copy.deepcopy(self.critics).requires_grad_(False)
         self.log_entropy_weight = nn.Parameter(torch.zeros(()))
         self.log_alpha = nn.Parameter(torch.tensor(float(args.cql_alpha)).log())
         self.to(device)
-        critic_group = {"params": [*self.critics.parameters(), self.log_alpha], "lr": args.q_lr}
-        actor_group = {"params": [*self.actor.parameters(), self.log_entropy_weight], "lr": args.policy_lr}
-        self.optimizer = torch.optim.Adam([critic_group, actor_group], fused=device.type != "meta")  # tests use meta
+        groups = [
+            {"params": [*self.critics.parameters(), self.log_alpha], "lr": args.q_lr},
+            {"params": [*self.actor.parameters(), self.log_entropy_weight], "lr": args.policy_lr},
+        ]
+        self.optimizer = torch.optim.Adam(groups, fused=self.device.type in ("cpu", "cuda"))
         if args.compile:
-            self.compile(fullgraph=True, mode="reduce-overhead" if device.type == "cuda" else None)
+            compile_loss(self)
 
-    @torch.no_grad()
-    def propose(self, pi: TanhNormal, next_pi: TanhNormal) -> tuple[Tensor, Tensor]:
-        """The actions to push down [batch, n, act_dim], and the log density each was drawn with [batch, n]."""
-        n, variant = self.args.cql_num_actions, self.args.cql_variant
-        proposals = []
-        if variant != "rho":
-            uniform = 2 * torch.rand_like(pi.mean.expand(-1, n, -1)) - 1
-            proposals.append((uniform, torch.full_like(uniform, -math.log(2)).sum(-1)))
-        if variant != "var":
-            proposals.append(pi.sample(n))
-        if variant == "h" and self.args.cql_next_actions:
-            proposals.append(next_pi.sample(n))
-        actions, log_densities = zip(*proposals)
-        return torch.cat(actions, 1), torch.cat(log_densities, 1)
-
-    def gap(self, obs: Tensor, q_data: Tensor, pi: TanhNormal, next_pi: TanhNormal) -> Tensor:
-        """Each critic's mean gap [critics]."""
+    def critic_loss(self, batch: Batch, pi: "TanhNormal") -> Tensor:
+        """Equation 4, summed over the critics, plus the loss that trains alpha."""
         args = self.args
-        actions, log_density = self.propose(pi, next_pi)
-        q_sampled = self.critics(obs, actions, frozen=args.cql_resample)  # [critics, batch, n]
-        if args.cql_resample:
-            # The soft maximum's gradient is a softmax-weighted mean of Q's, so one action drawn by weight estimates it.
-            logits = q_sampled - log_density if args.cql_variant == "h" else q_sampled
-            drawn = (logits - (-torch.rand_like(logits).log()).log()).argmax(-1, keepdim=True)  # the Gumbel-max trick
-            q_drawn = self.critics(obs, actions[None].take_along_dim(drawn[..., None], 2))  # [critics, batch, 1]
-            q_sampled = q_sampled + (q_drawn - q_drawn.detach())  # adds zero, but with q_drawn's gradient
-        q_data = q_data.detach() if args.cql_pointwise else q_data  # Equation 1 does not push the data up
-        gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)
-        return (gap if args.cql_gap_min is None else gap.clamp(min=args.cql_gap_min)).mean(-1)
-
-    def critic_loss(self, batch: Batch, pi: TanhNormal) -> Tensor:
-        args = self.args
+        # 1. The Bellman error, as in SAC but with no entropy bonus in the target.
         with torch.no_grad():
             next_pi = self.actor(batch.next_obs)
             next_actions, _ = next_pi.sample(args.cql_num_actions if args.max_backup else 1)
-            next_q = self.targets(batch.next_obs, next_actions).amin(0).amax(-1)  # lowest critic, best action: [batch]
-            td_target = batch.rewards + args.gamma * (1 - batch.terminals) * next_q  # unlike SAC's, no entropy bonus
-        q_data = self.critics(batch.obs, batch.actions[:, None]).squeeze(-1)  # [critics, batch]
-        loss = 0.5 * ((q_data - td_target) ** 2).mean(-1).sum()
-        if args.cql_alpha > 0:
-            gap = self.gap(batch.obs, q_data, pi, next_pi)
-            loss = loss + self.log_alpha.detach().exp() * gap.sum()  # Equation 4
-            if args.cql_lagrange:  # Appendix F: descending this raises alpha while the gap is above the threshold
-                loss = loss - self.log_alpha * (gap.detach().mean() - args.cql_threshold)
-        return loss
+            next_q = self.targets(batch.next_obs, next_actions)  # [critics, batch, n]
+            next_q = next_q.amin(dim=0)  # the lowest critic
+            next_q = next_q.amax(dim=-1)  # the best action, if there are several
+            continues = 1 - batch.terminals.to(next_q.dtype)
+            td_target = batch.rewards + args.gamma * continues * next_q  # [batch]
+        q_data = self.critics(batch.obs, batch.actions)  # [critics, batch]
+        bellman_loss = 0.5 * ((q_data - td_target) ** 2).mean(dim=-1).sum()
+        if args.cql_alpha == 0:
+            return bellman_loss
 
-    def actor_loss(self, batch: Batch, pi: TanhNormal, cloning: Tensor) -> Tensor:
-        """SAC's losses for the actor and its entropy weight or, while `cloning`, the data's negative log-likelihood."""
+        # 2. CQL: push Q down on the actions that look best, and up on the data's.
+        gap = self.gap(batch.obs, q_data, pi, next_pi)  # [critics]
+        alpha = self.log_alpha.detach().exp()
+        cql_loss = alpha * gap.sum()
+        if not args.cql_lagrange:
+            return bellman_loss + cql_loss
+
+        # 3. Lagrange (Appendix F): descending this raises alpha while the gap is over its budget.
+        alpha_loss = -self.log_alpha * (gap.detach().mean() - args.cql_threshold)
+        return bellman_loss + cql_loss + alpha_loss
+
+    def gap(self, obs: Tensor, q_data: Tensor, pi: "TanhNormal", next_pi: "TanhNormal") -> Tensor:
+        """Each critic's mean gap [critics]. pi and next_pi are the policy at s and at s'."""
+        args = self.args
+        actions, log_density = self.propose(pi, next_pi)
+        if args.cql_resample:  # the same values, with a cheaper gradient
+            q_sampled = resampled_q(self.critics, obs, actions, log_density, args.cql_variant)
+        else:
+            q_sampled = self.critics(obs, actions)  # [critics, batch, n]
+        if args.cql_pointwise:  # Equation 1 does not push the data up
+            q_data = q_data.detach()
+        gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)  # [critics, batch]
+        if args.cql_gap_min is not None:
+            gap = gap.clamp(min=args.cql_gap_min)
+        return gap.mean(dim=-1)
+
+    @torch.no_grad()
+    def propose(self, pi: "TanhNormal", next_pi: "TanhNormal") -> tuple[Tensor, Tensor]:
+        """The actions to push down [batch, n, act_dim], and their log densities [batch, n]."""
+        n = self.args.cql_num_actions
+        if self.args.cql_variant == "rho":
+            return pi.sample(n)
+        batch_size, _, act_dim = pi.mean.shape
+        uniform = pi.mean.new_empty(batch_size, n, act_dim).uniform_(-1, 1)
+        uniform_log_density = torch.full_like(uniform, math.log(1 / 2)).sum(dim=-1)
+        if self.args.cql_variant == "var":
+            return uniform, uniform_log_density
+        # Uniform actions find stray peaks anywhere; the policy's find those that it is climbing.
+        proposals = [(uniform, uniform_log_density), pi.sample(n)]
+        if self.args.cql_next_actions:
+            # Drawn at s', but scored at s like the rest: the integral is over Q(s, b) alone.
+            proposals.append(next_pi.sample(n))
+        actions, log_densities = zip(*proposals)
+        return torch.cat(actions, dim=1), torch.cat(log_densities, dim=1)
+
+    def actor_loss(self, batch: Batch, pi: "TanhNormal", cloning: Tensor | None = None) -> Tensor:
+        """SAC's two losses, unchanged; or, while `cloning`, the data's negative log-likelihood."""
+        # 1. Climb the lowest critic, with a bonus for entropy. This trains no critic.
         actions, log_prob = pi.sample(1)
-        q = self.critics(batch.obs, actions, frozen=True).amin(0)  # [batch, 1]
-        sac_loss = self.log_entropy_weight.detach().exp() * log_prob - q
-        entropy_loss = -self.log_entropy_weight * (log_prob.detach() - actions.shape[-1])  # aims for entropy -act_dim
-        cloning_loss = -pi.log_prob(batch.actions[:, None].clamp(-0.999, 0.999).atanh())  # atanh(1) is infinite
-        return torch.where(cloning, cloning_loss, sac_loss + entropy_loss).mean()
+        q = self.critics(batch.obs, actions, frozen=True).amin(dim=0)  # [batch, 1]
+        entropy_weight = self.log_entropy_weight.detach().exp()
+        policy_loss = entropy_weight * log_prob - q
 
-    def forward(self, batch: Batch, cloning: Tensor) -> Tensor:
-        """Each loss reaches only its own parameters, so their sum needs one backward pass and one optimiser."""
+        # 2. Raise that bonus while the entropy, -log_prob, is below its target.
+        target_entropy = -actions.shape[-1]
+        entropy_loss = -self.log_entropy_weight * (log_prob.detach() + target_entropy)
+        sac_loss = policy_loss + entropy_loss
+        if cloning is None:
+            return sac_loss.mean()
+
+        # 3. For `bc_steps` only. Unlike `if`, `where` does not wait for a GPU.
+        unsquashed = batch.actions[:, None].clamp(-0.999, 0.999).atanh()  # atanh(1) is infinite
+        cloning_loss = -pi.log_prob(unsquashed)
+        return torch.where(cloning, cloning_loss, sac_loss).mean()
+
+    def forward(self, batch: Batch, cloning: Tensor | None = None) -> Tensor:
+        """The total loss. Each term reaches only its own parameters, so one optimiser serves."""
         pi = self.actor(batch.obs)
         return self.critic_loss(batch, pi) + self.actor_loss(batch, pi, cloning)
 
     def update(self, batch: Batch, step: int) -> Tensor:
-        """Gradient step number `step`, counted from 1. Its shapes are fixed and it never waits for the device."""
+        """Take gradient step number `step`, counted from 1, and return its loss."""
         args = self.args
-        torch.compiler.cudagraph_mark_step_begin()
-        loss = self(batch, batch.obs.new_full((), step <= args.bc_steps, dtype=torch.bool))  # a bool would recompile
+        cloning = None
+        if args.bc_steps > 0:
+            cloning = batch.obs.new_full((), step <= args.bc_steps, dtype=torch.bool)
+        loss = self(batch, cloning)
         loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
-        with torch.no_grad():  # move the targets a share tau of the way to the critics
-            torch._foreach_lerp_(list(self.targets.parameters()), list(self.critics.parameters()), args.tau)
-            if args.cql_lagrange and args.cql_alpha > 0:  # clamping alpha in the loss would kill its gradient for good
-                self.log_alpha.clamp_(math.log(max(args.cql_alpha_min, 1e-30)), math.log(self.ALPHA_MAX))
+        with torch.no_grad():
+            for target, critic in zip(self.targets.parameters(), self.critics.parameters()):
+                target.lerp_(critic, args.tau)  # (1 - tau) * target + tau * critic
+            if args.cql_lagrange and args.cql_alpha > 0:
+                # Clamp the parameter itself: a clamp in the loss would stop its gradient for good.
+                floor = max(min(args.cql_alpha_min, args.cql_alpha), 1e-30)  # log(0) is an error
+                self.log_alpha.clamp_(math.log(floor), math.log(self.ALPHA_MAX))
         return loss.detach()
 
+    @torch.no_grad()
+    def act(self, obs: Tensor) -> Tensor:
+        """The deterministic action in [-1, 1], for one observation or a batch (NumPy's too)."""
+        obs = torch.as_tensor(obs, dtype=self.log_alpha.dtype, device=self.device)
+        return self.actor(obs).mean.tanh().squeeze(-2)
 
-# ----------------------------------------------------------------------------------------------------------------------
+
+def sample(data: Batch, size: int) -> Batch:
+    """A minibatch, drawn uniformly with replacement."""
+    rows = torch.randint(len(data.obs), (size,), device=data.obs.device)
+    return Batch(*(column.index_select(0, rows) for column in data))
+
+
+def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[tuple[int, Tensor]]:
+    """The whole training loop, with no environment in it: `for step, loss in train_steps(...)`."""
+    for step in range(first, last + 1):
+        batch = sample(data, agent.args.batch_size)
+        yield step, agent.update(batch, step)
+
+
+# --- SAC's networks. They handle n actions at each state, since CQL needs many. ---
+
+
+class TanhNormal(NamedTuple):
+    """The policy's distribution at a batch of states: a Gaussian squashed into [-1, 1]."""
+
+    mean: Tensor  # [batch, 1, act_dim], before the tanh
+    log_std: Tensor
+
+    def sample(self, n: int) -> tuple[Tensor, Tensor]:
+        """Reparameterised actions [batch, n, act_dim] and their log-probabilities [batch, n]."""
+        noise = torch.randn_like(self.mean.expand(-1, n, -1))
+        unsquashed = self.mean + self.log_std.exp() * noise
+        return unsquashed.tanh(), self.log_prob(unsquashed)
+
+    def log_prob(self, unsquashed: Tensor) -> Tensor:
+        """The log density of the action tanh(unsquashed). Do not pass the action itself."""
+        z = (unsquashed - self.mean) / self.log_std.exp()
+        log_normal = -0.5 * z**2 - self.log_std - math.log(2 * math.pi) / 2
+        # The log of tanh's slope, 1 - tanh^2, in a form that stays finite.
+        log_slope = 2 * (math.log(2) - unsquashed - F.softplus(-2 * unsquashed))
+        return (log_normal - log_slope).sum(dim=-1)
+
+
+class Actor(nn.Module):
+    """The policy network."""
+
+    def __init__(self, obs_dim: int, act_dim: int, args: Config) -> None:
+        super().__init__()
+        width = args.hidden_size
+        self.trunk = nn.Sequential(
+            nn.Linear(obs_dim, width),
+            nn.ReLU(),
+            nn.Linear(width, width),
+            nn.ReLU(),
+            nn.Linear(width, width),
+            nn.ReLU(),
+        )
+        self.head = nn.Linear(width, 2 * act_dim)
+
+    def forward(self, obs: Tensor) -> TanhNormal:
+        """The policy's distribution at each of obs [batch, obs_dim]."""
+        output = self.head(self.trunk(obs)).unsqueeze(-2)  # [batch, 1, 2 * act_dim]
+        mean, log_std = output.chunk(2, dim=-1)
+        return TanhNormal(mean, log_std.clamp(-5, 2))
+
+
+class Critics(nn.Module):
+    """Independent Q-networks, each an MLP. Their weights are stacked, so that all run at once."""
+
+    def __init__(self, obs_dim: int, act_dim: int, args: Config) -> None:
+        super().__init__()
+        self.inner_layer = bf16_linear if args.bf16 else linear
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
+        sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
+        for fan_in, fan_out in pairwise(sizes):
+            bound = fan_in**-0.5  # as nn.Linear
+            weight = torch.empty(args.num_critics, fan_out, fan_in).uniform_(-bound, bound)
+            bias = torch.empty(args.num_critics, fan_out, 1).uniform_(-bound, bound)
+            self.weights.append(weight)
+            self.biases.append(bias)
+
+    def forward(self, obs: Tensor, actions: Tensor, frozen: bool = False) -> Tensor:
+        """Q [critics, batch] of actions [batch, act_dim], or Q [critics, batch, n] of n a state.
+
+        Those are [batch, n, act_dim], or [critics, batch, n, act_dim] if each critic has its own.
+        When `frozen`, gradients reach the actions but not the weights.
+        """
+        if actions.ndim == 2:
+            return self(obs, actions[:, None], frozen).squeeze(-1)
+        layers: list[tuple[Tensor, Tensor]] = list(zip(self.weights, self.biases))
+        if frozen:
+            layers = [(weight.detach(), bias.detach()) for weight, bias in layers]
+        first, *inner, last = layers
+
+        batch_size, n, _ = actions.shape[-3:]
+        obs = obs[:, None].expand(*actions.shape[:-1], -1)  # a copy of the state for each action
+        pairs = torch.cat([obs, actions], dim=-1).flatten(-3, -2)  # [batch * n, features]
+        x = pairs.expand(len(self.weights[0]), -1, -1).mT  # [critics, features, batch * n]
+        x = linear(x, *first).relu_()
+        for layer in inner:
+            x = self.inner_layer(x, *layer).relu_()
+        return linear(x, *last).view(-1, batch_size, n)
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """weight @ x + bias, for each critic."""
+    return torch.baddbmm(bias, weight, x.to(weight.dtype))
+
+
+# --- Speed code, which is off by default. Skip it at first. ---
+
+
+def bf16_linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """For inner layers only: bfloat16 would round an input of 33.1 to 33, and a Q of 301 to 300."""
+    return linear(x, weight.bfloat16(), bias.bfloat16())
+
+
+def resampled_q(
+    critics: Critics, obs: Tensor, actions: Tensor, log_density: Tensor, variant: str
+) -> Tensor:
+    """critics(obs, actions), with the gradient of just one action, drawn by its softmax weight.
+
+    The soft maximum's gradient is the softmax-weighted mean of Q's, so this one is unbiased.
+    """
+    q = critics(obs, actions, frozen=True)  # [critics, batch, n]
+    logits = q - log_density if variant == "h" else q
+    # The argmax under Gumbel noise is a draw from softmax(logits).
+    gumbel = -torch.log(-torch.log(torch.rand_like(logits)))
+    drawn = (logits + gumbel).argmax(dim=-1)  # [critics, batch]
+    rows = torch.arange(len(obs), device=obs.device)
+    q_drawn = critics(obs, actions[rows, drawn].unsqueeze(-2))  # [critics, batch, 1]
+    return q + (q_drawn - q_drawn.detach())  # adds zero, but with q_drawn's gradient
+
+
+def compile_loss(agent: CQL) -> None:
+    """Make `agent.forward` one graph of fixed shapes and constants, which a GPU can replay."""
+    mode = "reduce-overhead" if agent.device.type == "cuda" else None
+    agent.compile(fullgraph=True, dynamic=False, mode=mode)
+    # After each step, CUDA graphs may reuse their memory.
+    agent.optimizer.register_step_post_hook(lambda *_: torch.compiler.cudagraph_mark_step_begin())
+
+
+# --------------------------------------------------------------------------------------------------
 # The algorithm ends here. The rest feeds it data, evaluates it and saves the run.
-# ----------------------------------------------------------------------------------------------------------------------
+# --------------------------------------------------------------------------------------------------
+
+import ctypes
+import difflib
+import functools
+import hashlib
+import importlib.metadata
+import json
+import os
+import platform
+import re
+import shutil
+import signal
+import statistics
+import sys
+import tempfile
+import textwrap
+import time
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import asdict, fields, make_dataclass
+from http import HTTPStatus
+from itertools import product
+from pathlib import Path
+from types import ModuleType
+from typing import IO, TYPE_CHECKING, Any, NotRequired, SupportsFloat, TypedDict, TypeVar, cast
+
+import filelock
+import gymnasium as gym
+import h5py
+import mujoco
+import numpy as np
+import psutil
+import requests
+import tyro
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from gymnasium.envs.mujoco import MujocoEnv
+    from minari import MinariDataset
+
+Metrics = dict[str, float]
+Columns = dict[str, np.ndarray]  # a dataset in D4RL's layout: an array for each of KEYS
+Settings = TypeVar("Settings")
+
+
+@dataclass(kw_only=True)
+class TaskSettings:
+    """What to learn from, and which preset to start with."""
+
+    env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id; hopper-demo; or none
+    dataset: str | None = None  # your own .hdf5 or .npz file; with no simulator, add --env-id none
+    quick: bool = False  # default to small networks and a run of minutes on a CPU
+    paper: bool = False  # default to the paper's settings wherever ours depart from them
+    normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
+    reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
+    reward_shift: float = 0.0  # see --reward-scale
+
+
+@dataclass(kw_only=True)
+class RunSettings:
+    """How long to train, where, and what to record."""
+
+    total_timesteps: int = 1_000_000  # gradient steps
+    eval_frequency: int = 5_000  # gradient steps between evaluations, each with a checkpoint
+    eval_episodes: int = 10  # episodes in an evaluation
+    seed: int = 1  # seeds the networks, the batches and the evaluation
+    cuda: bool = True  # use a GPU when there is one
+    torch_deterministic: bool = True  # sets torch.backends.cudnn.deterministic
+    run_dir: str | None = None  # where the outputs go; a folder with a checkpoint is continued
+    exp_name: str = "cql_continuous"  # part of the run folder's default name
+    track: bool = False  # log to Weights & Biases
+    wandb_project_name: str = "cql"  # the project for --track
+    wandb_entity: str | None = None  # the team for --track
+    capture_video: bool = False  # film the first episode of each evaluation into videos/
+
+
+def with_layered_defaults(cls: type[Settings]) -> type[Settings]:
+    """Fill in what the caller left out: first from a saved run, then from the task's preset."""
+    plain_init: Callable[..., None] = cls.__init__
+
+    @functools.wraps(plain_init)  # so that help() still lists the fields
+    def layered_init(self: Settings, **given: Any) -> None:
+        given |= {name: str(value) for name, value in given.items() if isinstance(value, Path)}
+        saved = load_checkpoint(given.get("run_dir")).get("args", {})
+        chosen = saved | given
+        plain_init(self, **(preset(chosen) | chosen))
+
+    cls.__init__ = layered_init  # type: ignore[assignment, method-assign]
+    return cls
+
+
+@with_layered_defaults
+@dataclass(kw_only=True)
+class Args(RunSettings, TaskSettings, Config):
+    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
+
+
+QUICK = dict(
+    total_timesteps=24_000,
+    eval_frequency=6_000,
+    eval_episodes=10,
+    hidden_size=128,
+    batch_size=128,
+    q_lr=1e-3,
+    policy_lr=3e-4,
+    tau=0.02,
+    cql_num_actions=4,
+    cql_resample=True,
+)
+DEMO = dict(
+    total_timesteps=8_000,
+    eval_frequency=2_000,
+    hidden_size=64,
+    batch_size=128,
+    q_lr=1e-3,
+    policy_lr=1e-4,
+    tau=0.05,
+    cql_num_actions=4,
+)
+ANTMAZE = dict(
+    cql_threshold=-2.6,
+    cql_alpha=6.8,
+    cql_alpha_min=0.0,
+    cql_gap_min=-200.0,
+    policy_lr=1e-4,
+    reward_scale=10.0,
+    reward_shift=-5.0,
+    max_backup=True,
+    critic_layers=5,
+    normalize_states=False,
+    eval_episodes=100,
+    eval_frequency=50_000,
+)
+ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
+KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
+PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)
+
+
+def preset(given: dict[str, Any]) -> dict[str, Any]:
+    """The defaults that follow from --env-id, --paper and --quick, in that order."""
+    env_id = given.get("env_id", Args.env_id)
+    task = task_name(env_id)
+    settings: dict[str, Any] = {}
+    if env_id == "hopper-demo":
+        settings |= DEMO
+    elif task:
+        settings |= TASKS[task].preset
+
+    if given.get("paper"):
+        # Keep only the size of the run, and what the paper itself sets for the domain.
+        kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
+        if task != "antmaze":
+            kept.add("cql_threshold")
+        settings = {name: settings[name] for name in settings if name in kept} | PAPER
+
+    if given.get("quick"):
+        settings |= QUICK
+        if given.get("cql_variant") == "var":  # which has no softmax to draw from
+            settings["cql_resample"] = False
+
+    floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
+    settings["cql_alpha_min"] = min(floor, given.get("cql_alpha", floor))
+    return settings
+
+
+def main(args: Args) -> Metrics:
+    """Train, or continue, the run that `args` describes, and return its last evaluation."""
+    check_args(args)
+    run_dir, device = start_run(args)
+    with claim(run_dir), make_eval_env(args, run_dir) or nullcontext() as env:
+        data, stats = load_dataset(args, env)
+
+        # Put the data in the units that the networks train on.
+        obs_mean, obs_std = observation_scale(data.obs, args.normalize_states)
+        data.obs.sub_(obs_mean).div_(obs_std)
+        data.next_obs.sub_(obs_mean).div_(obs_std)
+        data.rewards.mul_(args.reward_scale).add_(args.reward_shift)
+        data = Batch(*(column.to(device) for column in data))
+        print_advice(args, data.rewards)
+
+        agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
+        if env is None:
+            low, high = np.array(stats["action_bounds"], np.float32)
+            policy = Policy(agent.actor, obs_mean, obs_std, Box(low, high))
+            evaluation = functools.partial(evaluate_on_data, agent, data)
+        else:
+            policy = Policy(agent.actor, obs_mean, obs_std, cast(Box, env.action_space))
+            evaluation = functools.partial(evaluate, agent, policy, env, stats)
+        metrics = train(agent, policy, data, stats, run_dir, evaluation)
+    print_summary(metrics, stats)
+    print(f"Outputs: {run_dir}")
+    return metrics
+
+
+# --- Training and logging ---
+
+LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
+
+
+def train(
+    agent: CQL,
+    policy: "Policy",
+    data: Batch,
+    stats: "DatasetStats",
+    run_dir: Path,
+    evaluate: Callable[[], Metrics],
+) -> Metrics:
+    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints."""
+    args = cast(Args, agent.args)
+    history = restore(run_dir, agent, stats)
+    saved_step = int(history[-1]["step"]) if history else 0
+    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
+    if saved_step >= args.total_timesteps:
+        print(f"This run has finished {saved_step:,} steps. A larger --total-timesteps extends it.")
+        return history[-1] | evaluate()
+
+    warn_once = functools.cache(warn)
+    with open_log(args, run_dir, stats, saved_step) as writer:
+        steps = train_steps(agent, data, last=args.total_timesteps, first=saved_step + 1)
+        progress = tqdm(steps, initial=saved_step, total=args.total_timesteps, mininterval=1)
+        started = time.perf_counter()
+        for step, loss in progress:
+            evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
+            if step % LOG_FREQUENCY != 0 and not evaluating:
+                continue
+            metrics = measure(agent, data, loss, step)
+            metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
+            for message in health_warnings(metrics, data.rewards, args):
+                warn_once(message)
+            if evaluating:
+                metrics |= evaluate()
+                history.append({"step": step, **metrics})
+                save_run(run_dir, agent, policy, stats, history)
+                shown = {"Q": metrics["losses/q_values"]}
+                if "eval/episodic_return" in metrics:
+                    shown["return"] = round(metrics["eval/episodic_return"])
+                progress.set_postfix(shown)
+                saved_step = step
+                started = time.perf_counter()
+            for name, value in metrics.items():
+                writer.add_scalar(name, value, step)
+    return history[-1]
+
+
+def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
+    """The `losses/` metrics on a fresh batch, drawn without disturbing training's own draws."""
+    gpus = [agent.device] if agent.device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        measured = {"losses/total": loss} | diagnose(agent, sample(data, agent.args.batch_size))
+    metrics = {name: values.mean().item() for name, values in measured.items()}
+    require(
+        all(math.isfinite(value) for value in metrics.values()),
+        f"The loss is not finite at step {step}; any checkpoint is kept. Lower the learning rate.",
+    )
+    return metrics
+
+
+@contextmanager
+def open_log(
+    args: Args, run_dir: Path, stats: "DatasetStats", saved_step: int
+) -> Iterator[SummaryWriter]:
+    """Write run.json, and open TensorBoard's log, which --track copies to Weights & Biases."""
+    versions = {package.name: package.version for package in importlib.metadata.distributions()}
+    description = {"args": asdict(args), "dataset": stats, "versions": versions}
+    with atomic(run_dir / "run.json") as path:
+        path.write_text(json.dumps(description, indent=2))
+    tracker = start_wandb(args, run_dir) if args.track else nullcontext()
+    # purge_step hides what a killed run logged after its last checkpoint.
+    with tracker, SummaryWriter(run_dir, purge_step=saved_step + 1) as writer:
+        yield writer
+
+
+def start_wandb(args: Args, run_dir: Path) -> AbstractContextManager:
+    """Start this folder's Weights & Biases run, or continue it."""
+    wandb = optional("wandb", "wandb")
+    id_file = run_dir / "wandb-id.txt"
+    if not id_file.exists():
+        with atomic(id_file) as path:
+            path.write_text(uuid.uuid4().hex)
+    with explain("--track could not start", "Try: wandb login"):
+        return wandb.init(
+            project=args.wandb_project_name,
+            entity=args.wandb_entity,
+            id=id_file.read_text(),
+            resume="allow",
+            name=run_name(run_dir),
+            config=asdict(args),
+            allow_val_change=True,
+            sync_tensorboard=True,
+            save_code=True,
+        )
+
+
+@torch.no_grad()
+def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
+    """What a run's health is judged by."""
+    q_data = agent.critics(batch.obs, batch.actions[:, None]).squeeze(-1)  # [critics, batch]
+    uniform = torch.empty_like(batch.actions[:, None].expand(-1, 10, -1)).uniform_(-1, 1)
+    q_uniform = agent.critics(batch.obs, uniform)  # [critics, batch, 10]
+    gap = agent.gap(batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs))
+    return {
+        "losses/q_values": q_data,
+        "losses/cql_gap": gap,
+        "losses/uniform_gap": q_uniform.amax(dim=-1) - q_data,  # Appendix B
+        "losses/cql_alpha": agent.log_alpha.exp(),
+        "losses/alpha": agent.log_entropy_weight.exp(),  # CleanRL's name for it
+    }
+
+
+def health_warnings(metrics: Metrics, rewards: Tensor, args: Args) -> Iterator[str]:
+    """Signs that Q or alpha has run away."""
+    low = min(rewards.min().item(), 0) / (1 - args.gamma)
+    high = max(rewards.max().item(), 0) / (1 - args.gamma)
+    slack = 1 + 0.1 * (high - low)  # an untrained network is not exactly zero
+    if metrics["losses/q_values"] > high + slack:
+        remedy = "Raise --cql-alpha and --cql-alpha-min."
+        yield f"Q is above {high:.4g}, the most that the rewards allow. {remedy}"
+    if metrics["losses/q_values"] < low - slack:
+        remedy = "Lower --q-lr, or a large --cql-alpha."
+        yield f"Q is below {low:.4g}, the least that the rewards allow. {remedy}"
+    if args.cql_lagrange and metrics["losses/cql_alpha"] > 0.99 * CQL.ALPHA_MAX:
+        threshold = f"--cql-threshold {args.cql_threshold}"
+        yield f"alpha is at its ceiling, as the gap cannot reach {threshold}. Raise that."
+
+
+def print_advice(args: Args, rewards: Tensor) -> None:
+    """Say when the settings have no evidence behind them, or do not suit the rewards' size."""
+    if task_name(args.env_id) in ("", "pen", "hammer", "door", "relocate", "kitchen"):
+        task = "your data" if args.env_id == "none" else args.env_id
+        print(f"No public result supports the preset for {task}.")
+    typical = rewards[rewards != 0].abs().mean().item()
+    if args.cql_alpha > 0 and rewards.any() and not 0.005 < typical / args.cql_alpha < 20:
+        scale = args.reward_scale * args.cql_alpha / 2 / typical
+        print(
+            f"Hint: rewards are about {typical:.2g} in size, and alpha {args.cql_alpha:g} suits "
+            f"about {args.cql_alpha / 2:g}. Try --reward-scale {scale:.1g}"
+        )
+
+
+def print_summary(metrics: Metrics, stats: "DatasetStats") -> None:
+    """Set the policy beside the data, and the critics' prediction beside what is known."""
+
+    def with_score(episode_return: float) -> str:
+        score = normalized(episode_return, stats).get("eval/normalized_score")
+        suffix = "" if score is None else f", normalised score {score:.1f}"
+        return f"return {episode_return:.1f}{suffix}"
+
+    print(f"Data:    {with_score(stats['scored_return'])}")
+    value = f"predicted {metrics['eval/q_estimate']:.2f}"
+    if "eval/episodic_return" in metrics:
+        print(f"Policy:  {with_score(metrics['eval/episodic_return'])}")
+        print(f"Value:   {value}, actual {metrics['eval/discounted_return']:.2f}")
+        return
+    distance = metrics["eval/action_distance"]
+    print(f"Policy:  its actions are {distance:.1%} of their range from the data's, on average")
+    if "eval/data_discounted_return" in metrics:
+        value += f", the data's own {metrics['eval/data_discounted_return']:.2f}"
+    print(f"Value:   {value}; gap {metrics['losses/cql_gap']:.2f}")
+
+
+# --- Evaluation ---
+
+
+class Policy(nn.Module):
+    """What is exported: the actor, with the scaling of its inputs and outputs."""
+
+    def __init__(self, actor: Actor, obs_mean: Tensor, obs_std: Tensor, action_space: Box) -> None:
+        super().__init__()
+        self.actor = actor
+        self.example = obs_mean.repeat(2, 1)  # an input for torch.export to trace
+        self.obs_mean = nn.Buffer(obs_mean)
+        self.obs_std = nn.Buffer(obs_std)
+        self.low = nn.Buffer(torch.tensor(action_space.low).float())
+        self.high = nn.Buffer(torch.tensor(action_space.high).float())
+
+    def forward(self, obs: Tensor) -> Tensor:
+        """Deterministic actions in the environment's units, for a batch of raw observations."""
+        pi = self.actor((obs - self.obs_mean) / self.obs_std)
+        actions = pi.mean.tanh().view(-1, *self.low.shape)
+        return torch.lerp(self.low, self.high, (actions + 1) / 2)
+
+
+@torch.no_grad()
+def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: "DatasetStats") -> Metrics:
+    """The return, and the critics' prediction against what is then earned (the paper's Table 4)."""
+    args = cast(Args, agent.args)
+    policy = copy.deepcopy(policy).cpu()
+
+    def act(obs: np.ndarray) -> np.ndarray:
+        return policy(torch.tensor(obs[None]).float())[0].numpy()
+
+    returns = []
+    predicted = []
+    actual = []
+    for number in range(args.eval_episodes):
+        episode = rollout(env, act, seed=args.seed * args.eval_episodes + number)
+        start = (torch.tensor(episode["observations"][:1]) - policy.obs_mean) / policy.obs_std
+        predicted.append(predicted_value(agent, start.float().to(agent.device)))
+        rewards = episode["rewards"]
+        returns.append(rewards.sum())
+        # Q is in training's units, and Kitchen's data holds a running count of the goals met.
+        if task_name(args.env_id) == "kitchen":
+            rewards = rewards.cumsum()
+        rewards = args.reward_scale * rewards + args.reward_shift
+        actual.append(rewards @ args.gamma ** np.arange(len(rewards)))
+    metrics = {
+        "eval/episodic_return": statistics.fmean(returns),
+        "eval/q_estimate": statistics.fmean(predicted),
+        "eval/discounted_return": statistics.fmean(actual),
+    }
+    return metrics | normalized(metrics["eval/episodic_return"], stats)
+
+
+@torch.no_grad()
+def evaluate_on_data(agent: CQL, data: Batch) -> Metrics:
+    """What can be known without a simulator."""
+    # An episode starts at each row that does not follow on from the row before it.
+    follows = (data.obs[1:] == data.next_obs[:-1]).all(dim=1) & (data.terminals[:-1] == 0)
+    starts = np.flatnonzero([True, *(~follows).tolist()])
+    some_starts = starts[:: 1 + len(starts) // 10_000]
+    some_rows = slice(None, None, 1 + len(data.obs) // 10_000)
+    distance = (agent.act(data.obs[some_rows]) - data.actions[some_rows]).abs().mean().item()
+    metrics = {
+        "eval/q_estimate": predicted_value(agent, data.obs[some_starts]),
+        "eval/action_distance": distance / 2,  # as a share of the range, which is -1 to 1
+    }
+    shuffled = len(starts) - data.terminals.sum() > len(data.obs) / 2
+    if not shuffled:
+        episodes = np.split(data.rewards.cpu().numpy(), starts[1:])
+        returns = [rewards @ agent.args.gamma ** np.arange(len(rewards)) for rewards in episodes]
+        metrics["eval/data_discounted_return"] = statistics.fmean(returns)
+    return metrics
+
+
+def predicted_value(agent: CQL, obs: Tensor) -> float:
+    """The lowest critic's Q for the policy's own action, averaged over `obs`."""
+    return agent.critics(obs, agent.act(obs)).amin(dim=0).mean().item()
+
+
+def normalized(episode_return: float, stats: "DatasetStats") -> Metrics:
+    """The score from 0 (random) to 100 (expert), where those two returns are known."""
+    low, high = stats["references"]
+    if low is None or high is None:
+        return {}
+    return {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
+
+
+def rollout(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seed: int) -> Columns:
+    """One episode, in D4RL's layout."""
+    obs, _ = env.reset(seed=seed)
+    rows = []
+    terminated = truncated = False
+    while not (terminated or truncated):
+        action = act(obs)
+        next_obs, reward, terminated, truncated, _ = env.step(action)
+        rows.append((obs, action, reward, next_obs, terminated, truncated))
+        obs = next_obs
+    return {key: np.array(column) for key, column in zip(KEYS, zip(*rows))}
+
+
+# --- Data: from any source to transitions ---
+
+KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
+
+
+class DatasetStats(TypedDict):
+    """What run.json and the checkpoint record of the data."""
+
+    transitions: int
+    episodes: int
+    mean_return: float
+    scored_return: float  # the mean return as the environment would count it
+    checksum: int  # tells whether a resumed run has the same data
+    references: NotRequired[list[float | None]]  # the returns of random and of expert play
+    action_bounds: NotRequired[list[list[float]]]  # low and high, if there is no environment
+
+
+def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]:
+    """The transitions and their statistics, from wherever --dataset or --env-id points."""
+    task = task_name(args.env_id)
+    minari = minari_dataset(args.env_id)
+    if args.dataset is not None:
+        data, stats = load_own_file(args, env)
+    elif minari is not None:
+        data, stats = make_transitions(read_minari(minari), env, args.env_id)
+    elif args.env_id == "hopper-demo":
+        data, stats = make_transitions(record_demo(), env, args.env_id)
+        stats["checksum"] = 0  # recorded anew each time, so its last digits depend on the machine
+    else:
+        require(task, f"--env-id {args.env_id} comes with no data. Add --dataset FILE.")
+        data, stats = make_transitions(read_file(download(args.env_id)), env, args.env_id)
+
+    stats["references"] = list(TASKS[task].references) if task else [None, None]
+    if minari is not None:
+        metadata = minari.storage.metadata
+        stats["references"] = [metadata.get("ref_min_score"), metadata.get("ref_max_score")]
+    if env is None:
+        print(f"Action bounds, from the data: {describe_range(*stats['action_bounds'])}")
+    return data, stats
+
+
+def make_transitions(raw: Columns, env: gym.Env | None, env_id: str) -> tuple[Batch, DatasetStats]:
+    """The transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
+    data = check_arrays(raw, env)
+    rewards = data["rewards"]
+    terminals = data["terminals"] != 0
+    ends = episode_ends(data, env, env_id)
+    if "next_observations" in data:
+        next_obs = data["next_observations"]
+        keep = np.full(len(ends), True)
+    else:
+        # The successor is the next row, unless that begins another episode. A terminal needs none.
+        next_obs = np.roll(data["observations"], -1, axis=0)
+        keep = terminals | ~ends
+    require(keep.any(), "No row of the dataset has a successor. Add 'next_observations'.")
+
+    if env is None:
+        low = data["actions"].min(axis=0)
+        high = data["actions"].max(axis=0)
+    else:
+        low = cast(Box, env.action_space).low.ravel()
+        high = cast(Box, env.action_space).high.ravel()
+    actions = scale_actions(data["actions"], low, high)
+    columns = [data["observations"], actions, rewards, next_obs, terminals]
+    columns = [np.asarray(column[keep], np.float32) for column in columns]
+
+    starts = np.flatnonzero([True, *ends[:-1]])
+    returns = np.add.reduceat(rewards.astype(float), starts)
+    scored = returns
+    if task_name(env_id) in ("antmaze", "kitchen"):
+        # These store a reward at every step for which a goal is met, but score each goal once.
+        scored = np.maximum.reduceat(rewards, starts)
+    stats = DatasetStats(
+        transitions=int(keep.sum()),
+        episodes=len(starts),
+        mean_return=float(returns.mean()),
+        scored_return=float(scored.mean()),
+        checksum=sum(zlib.crc32(column.data) for column in columns),
+    )
+    if env is None:
+        stats["action_bounds"] = [low.tolist(), high.tolist()]
+    return Batch(*(torch.from_numpy(column) for column in columns)), stats
+
+
+def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
+    """The arrays as finite float32, shaped [rows] or [rows, size] to fit the environment."""
+    for key in REQUIRED:
+        require(key in raw, f"The dataset has no '{key}'. It needs {', '.join(REQUIRED)}.")
+    arrays = {key: np.atleast_1d(np.asarray(raw[key], np.float32)) for key in raw}
+    rows = len(arrays["observations"])
+    for key, array in arrays.items():
+        require(array.size, f"The dataset's '{key}' is empty.")
+    if env is None:
+        obs_dim = arrays["observations"][0].size
+        act_dim = arrays["actions"][0].size
+    else:
+        obs_dim = gym.spaces.flatdim(env.observation_space)
+        act_dim = gym.spaces.flatdim(env.action_space)
+    sizes = {"observations": obs_dim, "next_observations": obs_dim, "actions": act_dim}
+
+    for key, array in arrays.items():
+        subject = f"The dataset's '{key}'"
+        size = sizes.get(key, 1)
+        if len(array) != rows:
+            remedy = "Save a row for each step in every array."
+            raise UserError(
+                f"{subject} has {len(array)} rows but 'observations' has {rows}. {remedy}"
+            )
+        if array[0].size != size and env is not None and key in sizes:
+            remedy = "Give the data's own environment or, with no simulator, --env-id none."
+            raise UserError(
+                f"{subject} has {array[0].size} columns, but --env-id needs {size}. {remedy}"
+            )
+        require(array[0].size == size, f"{subject} has {array[0].size} columns. It needs {size}.")
+        finite = np.isfinite(array.reshape(rows, -1)).all(axis=1)
+        require(finite.all(), f"{subject} is not finite in row {finite.argmin()}. Mend or drop it.")
+        arrays[key] = array.reshape(rows, size) if key in sizes else array.reshape(rows)
+    return arrays
+
+
+def episode_ends(data: Columns, env: gym.Env | None, env_id: str) -> np.ndarray:
+    """Whether each row is the last of its episode, for whatever reason."""
+    ends = np.full(len(data["rewards"]), False)
+    for key in ("timeouts", "cuts"):  # cuts are breaks in the recording; see `load_own_file`
+        ends |= data.get(key, 0) != 0
+    if task_name(env_id) != "antmaze":  # whose trajectories run on through the goal
+        ends |= data["terminals"] != 0
+    if "timeouts" not in data:
+        # Count the environment's time limit from each episode's start.
+        horizon = time_limit(env)
+        for start, stop in pairwise([0, *np.flatnonzero(ends) + 1, len(ends)]):
+            ends[start + horizon - 1 : stop : horizon] = True
+    ends[-1] = True
+    return ends
+
+
+def time_limit(env: gym.Env | None) -> int:
+    """The most steps that an episode can have."""
+    return 2**62 if env is None else env.get_wrapper_attr("_max_episode_steps")
+
+
+def scale_actions(actions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Map the bounds to [-1, 1], with a warning if the actions seem to be in other units."""
+    least = actions.min(axis=0)
+    most = actions.max(axis=0)
+    ranges = f"The actions span {describe_range(least, most)}"
+    ranges += f" and the bounds are {describe_range(low, high)}."
+    outside = np.count_nonzero((actions < low) | (actions > high))
+    in_unit_box = 0.9 < np.abs(actions).max() <= 1 and np.abs([low, high]).max() > 1.1
+    narrow = (most > least).any() and (most - least < 0.01 * (high - low)).all()
+    if outside:
+        count = f"{outside} of the dataset's {actions.size} action values"
+        warn(f"{count} were out of bounds, and have been clipped. {ranges}")
+    elif in_unit_box or narrow:
+        warn(f"other units? {ranges} Save actions in the environment's units, or mend its bounds.")
+    width = np.where(high > low, high - low, 1)
+    return (2 * actions.clip(low, high) - (high + low)) / width
+
+
+def describe_range(low: ArrayLike, high: ArrayLike) -> str:
+    """Each axis's interval or, if there are many, the one that holds them all."""
+    intervals = np.column_stack([low, high])
+    if len(intervals) > 6:
+        intervals = np.array([[intervals.min(), intervals.max()]])
+    return " x ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in intervals)
+
+
+def observation_scale(obs: Tensor, standardize: bool) -> tuple[Tensor, Tensor]:
+    """What to subtract from observations, and then divide them by."""
+    if not standardize:
+        return torch.zeros(obs.shape[1]), torch.ones(obs.shape[1])
+    # NumPy's sums, unlike torch's, do not depend on the number of threads.
+    mean = torch.tensor(obs.numpy().mean(axis=0, dtype=float)).float()
+    std = torch.tensor(obs.numpy().std(axis=0, dtype=float)).float()
+    # Nothing can be learned about a column that never changes, so the policy must ignore it.
+    constant = std <= 1e-6 * mean.abs()
+    if constant.any():
+        print(f"{constant.sum()} of the {len(std)} observations never change, and are ignored.")
+    return mean, torch.where(constant, math.inf, std + 1e-3)
+
+
+# --- Data: files, and logs as people save them ---
+
+REQUIRED = ["observations", "actions", "rewards", "terminals"]
+DONES = "done dones_float is_done"  # flags that may not tell a time limit from a real end
+NAMES = {  # what each column may be called, best first; see `spelling`
+    "observations": "observation obs state s o",
+    "actions": "action act a",
+    "rewards": "reward rew r",
+    "next_observations": "next_observation next_obs next_state new_observation new_obs new_state "
+    "observation_next obs_next state_next obs2 next_s s_next s2 o2",
+    "terminals": f"termination terminal terminated is_terminal term {DONES}",
+    "timeouts": "truncation timeout truncated trunc time_limit TimeLimit.truncated "
+    f"episode_terminal is_last {DONES}",
+}
+HINTS = {  # if a column is missing, an unread key with one of these in its name may hold it
+    "next_observations": "next|prime|tp1",
+    "timeouts": "mask|done|term|trunc|timeout|episode|ep_|traj|first|last|reset|valid|discount",
+}
+MANUAL = "docs/your-data.md shows how to convert a table, or a file in another layout."
+
+
+def load_own_file(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]:
+    """Read --dataset, mend what is plainly not a transition, and say what was understood."""
+    path = Path(str(args.dataset)).expanduser()
+    if args.env_id == Args.env_id:
+        print(f"--env-id is {args.env_id}, the default. With no simulator, use --env-id none.")
+    shapes = list_arrays(path)
+    names = choose_names(shapes)
+    try:
+        for key in REQUIRED:
+            if key not in names:
+                raise UserError(f"The dataset has no '{key}', as one array for all the steps.")
+        log = flatten_streams(read_file(path, names))
+        log = split_final_observations(log, env, args.env_id)
+        log = drop_unfilled_rows(check_arrays(log, env))
+        log = drop_reset_rows(log, episode_ends(log, env, args.env_id))
+        log = separate_time_limits(log, names["terminals"], env, args.env_id)
+        data, stats = make_transitions(log, env, args.env_id)
+    except UserError as error:
+        found = shorten([f"{name} {list(shape)}" for name, shape in shapes.items()])
+        raise UserError(f"{error}\n{path} holds {found}. {MANUAL}") from error
+
+    # A run that began on the file as it stands, under D4RL's names alone, continues on that.
+    began_with = load_checkpoint(args.run_dir).get("dataset", stats)["checksum"]
+    if began_with != stats["checksum"]:
+        strict = [*KEYS, "terminations", "truncations"]
+        with suppress(UserError):
+            unmended = read_file(path, choose_names([name for name in shapes if name in strict]))
+            old_data, old_stats = make_transitions(unmended, env, args.env_id)
+            if old_stats["checksum"] == began_with:
+                warn("this run began on the file unmended, and so continues. A new run is better.")
+                return old_data, old_stats
+
+    ends = episode_ends(log, env, args.env_id)
+    report_reading(names, shapes, ends, log["terminals"] != 0)
+    check_successors(log, ends)
+    return data, stats
+
+
+def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
+    """The name and shape of each array in an .hdf5 or .npz file, from its headers alone."""
+    require(path.is_file(), f"There is no file at {path}. Check --dataset.")
+    shapes = {}
+    with explain_file(path):
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                names: list[str] = []
+                file.visit_links(names.append)
+                for name in names:
+                    if isinstance(file.get(name), h5py.Dataset):
+                        shapes[name] = file[name].shape or ()
+        else:
+            with zipfile.ZipFile(path) as archive:
+                for name in archive.namelist():
+                    if name.endswith(".npy"):
+                        with archive.open(name) as member:
+                            shapes[name.removesuffix(".npy")] = npy_shape(member)
+        if not shapes:
+            raise ValueError("it has no arrays")
+    return shapes
+
+
+def npy_shape(file: IO[bytes]) -> tuple[int, ...]:
+    """The shape in an .npy file's header."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)[0]
+    return np.lib.format.read_array_header_2_0(file)[0]
+
+
+def explain_file(path: Path) -> AbstractContextManager:
+    """Give the remedy for a file that cannot be read."""
+    remedy = f"If it is a download that was cut off, delete it. Otherwise, {MANUAL}"
+    return explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy)
+
+
+def spelling(name: str) -> str:
+    """A name without its case, punctuation, plural or `_buf`."""
+    letters = re.sub(r"[^a-z0-9]", "", name.lower())
+    return re.sub(r"(?<=.)s?(buf|buffer)?$", "", letters)
+
+
+def choose_names(found: Iterable[str]) -> dict[str, str]:
+    """The file's name for each column that it has. No key serves for two."""
+    unused = sorted(found, key=lambda name: name not in KEYS)  # D4RL's spelling wins a tie
+    names = {}
+    for column, known in NAMES.items():
+        for candidate, name in product(known.split(), unused):
+            if spelling(name) == spelling(candidate):
+                names[column] = name
+                unused.remove(name)
+                break
+    return names
+
+
+def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
+    """The file's columns as float32, under D4RL's names."""
+    shapes = list_arrays(path)
+    names = choose_names(shapes) if names is None else names
+    needed = 3 * 4 * sum(math.prod(shapes[name]) for name in names.values())  # 3 copies at most
+    if needed > free_memory():
+        sizes = f"{needed / 1e9:.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free"
+        raise UserError(f"Loading {path} needs {sizes}. Save fewer rows.")
+    reader: Callable = (
+        h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
+    )  # neither unpickles
+    with explain_file(path), reader(path) as file:
+        arrays = {column: file[name][()] for column, name in names.items()}
+        return {key: np.atleast_1d(np.asarray(arrays[key], np.float32)) for key in arrays}
+
+
+def flatten_streams(log: Columns) -> Columns:
+    """Lay arrays shaped [time, env, ...] or [episode, time, ...] end to end."""
+    obs = log["observations"]
+    if obs.ndim < 3 or any(array.ndim < 2 for array in log.values()):
+        return log
+    if log["rewards"].shape[1] == 1:
+        return log
+    # Time is the axis on which neighbours are most alike, for the spread along that axis.
+    roughness = [math.inf, math.inf]
+    for axis in (0, 1):
+        if obs.shape[axis] > 1:
+            spread = obs.var(axis=axis, ddof=1).mean() + 1e-12
+            roughness[axis] = np.square(np.diff(obs, axis=axis)).mean() / spread
+    if roughness[0] < roughness[1]:
+        log = {key: array.swapaxes(0, 1) for key, array in log.items()}
+    streams, steps = log["rewards"].shape[:2]
+    print(f"The arrays hold {streams:,} environments or episodes, of {steps:,} steps each.")
+    log = {key: array.reshape(-1, *array.shape[2:]) for key, array in log.items()}
+    return log | {"cuts": np.arange(streams * steps) % steps == steps - 1}
+
+
+def split_final_observations(log: Columns, env: gym.Env | None, env_id: str) -> Columns:
+    """Form successors, if each episode or recording has one more observation than it has steps."""
+    obs = log["observations"]
+    rows = len(log["rewards"])
+    if "next_observations" in log or not rows < len(obs) <= 2 * rows:
+        return log
+    steps = check_arrays(log | {"observations": obs[:rows]}, env)
+    recording_ends = (steps.get("cuts", 0) != 0) | (np.arange(rows) == rows - 1)
+    for ends in (episode_ends(steps, env, env_id), recording_ends):
+        if ends.sum() == len(obs) - rows:
+            print(f"{ends.sum():,} observations have no action, and are read as final ones.")
+            own = np.arange(rows) + np.cumsum(ends) - ends  # skip the final ones before each row
+            return log | {"observations": obs[own], "next_observations": obs[own + 1]}
+    return log
+
+
+def drop_unfilled_rows(log: Columns) -> Columns:
+    """Drop stretches of rows that are zero throughout, as in a buffer that was never filled."""
+    blank = np.full(len(log["rewards"]), True)
+    for key in log.keys() & KEYS:
+        blank &= ~log[key].reshape(len(blank), -1).any(axis=1)
+    after_blank = np.append(False, blank[:-1])
+    if not (blank & after_blank).any():
+        return log
+    require(not blank.all(), "The dataset is all zeros. Save the buffer once it has been filled.")
+    return drop_rows(log, blank, "they are all zeros, like the unfilled part of a buffer")
+
+
+def drop_reset_rows(log: Columns, ends: np.ndarray) -> Columns:
+    """Drop the steps that leap across a reset, which a vector environment records as any other."""
+    obs = log["observations"]
+    rewards = log["rewards"]
+    has_successors = "next_observations" in log
+    next_obs = log["next_observations"] if has_successors else np.roll(obs, -1, axis=0)
+    last = np.flatnonzero((ends & (log.get("cuts", 0) == 0))[:-1])  # each has a row after it
+    if len(last) < 2 or not np.array_equal(next_obs[last], obs[last + 1]):
+        return log
+    step_sizes = np.linalg.norm((next_obs - obs) / (obs.std(axis=0) + 1e-9), axis=1)
+    leap = 3 * np.median(step_sizes)
+
+    wrong = np.full(len(obs), False)
+    timed_out = last[log["terminals"][last] == 0]
+    pays_often = has_successors and np.mean(rewards != 0) > 0.5
+    if not rewards[last + 1].any() and (pays_often or np.median(step_sizes[last + 1]) > leap):
+        wrong[last + 1] = True  # Gymnasium's way: the step after an end is a reset, and pays 0
+    elif has_successors and len(timed_out) and np.median(step_sizes[timed_out]) > leap:
+        wrong[timed_out] = True  # the older way: the last step returns the new episode's start
+    return drop_rows(log, wrong, "they lead from one episode's end to the next one's start")
+
+
+def drop_rows(log: Columns, wrong: np.ndarray, reason: str) -> Columns:
+    """Remove the `wrong` rows, and mark a cut before each so that nothing is joined across it."""
+    if not wrong.any():
+        return log
+    warn(f"{wrong.sum():,} of the {len(wrong):,} rows are left out: {reason}.")
+    cuts = (log.get("cuts", 0) != 0) | np.append(wrong[1:], False)
+    return {key: array[~wrong] for key, array in (log | {"cuts": cuts}).items()}
+
+
+def separate_time_limits(log: Columns, name: str, env: gym.Env | None, env_id: str) -> Columns:
+    """Find the time limits among the terminals, which the file calls `name`."""
+    terminals = log["terminals"] != 0
+    timeouts = log.get("timeouts", 0 * terminals) != 0
+    is_dones = spelling(name) in map(spelling, DONES.split())
+    if "timeouts" in log and is_dones:  # as in Stable-Baselines3, where a time limit sets both
+        return log | {"terminals": terminals & ~timeouts}
+    if (timeouts & ~terminals)[:-1].any():  # the file tells the two apart
+        return log
+
+    # Suspect the episodes that last just as long as the environment allows, or as any does.
+    ends = episode_ends(log, env, env_id)
+    lengths = np.zeros(len(ends), int)
+    lengths[ends] = np.diff(np.flatnonzero(ends), prepend=-1)
+    longest = (lengths == lengths.max()) & (lengths > 1)
+    often_tied = longest.sum() >= max(2, ends.sum() / 5)
+    only_longest_time_out = np.array_equal(timeouts[:-1], longest[:-1]) and timeouts[:-1].any()
+    suspects = terminals & longest
+    if not often_tied and not only_longest_time_out:
+        suspects = terminals & (lengths == time_limit(env))
+    if "timeouts" in log:
+        suspects &= timeouts
+    if not suspects.any():
+        return log
+
+    problem = f"{suspects.sum():,} episodes end with '{name}' set at what looks like a time limit"
+    remedy = "Save real ends as 'terminals' and time limits as 'timeouts', to leave no doubt."
+    if "timeouts" not in log and not is_dones:
+        warn(f"{problem}, but are read as real ends. {remedy}")
+        return log
+    warn(f"{problem}, and are read as time limits. {remedy}")
+    return log | {"terminals": terminals & ~suspects, "cuts": suspects | (log.get("cuts", 0) != 0)}
+
+
+def report_reading(
+    names: dict[str, str],
+    shapes: dict[str, tuple[int, ...]],
+    ends: np.ndarray,
+    terminals: np.ndarray,
+) -> None:
+    """Say which key served for what, and warn of an unread one that may change the transitions."""
+    used = [name if name == column else f"{name} as {column}" for column, name in names.items()]
+    unread = [name for name in shapes if name not in names.values()]
+    print(f"Read: {', '.join(used)}. Not read: {shorten(unread) or 'nothing'}.")
+    ended = (ends & terminals).sum()
+    print(
+        f"Episodes: {ended:,} end by a terminal, {ends.sum() - ended:,} by a time limit or a cut."
+    )
+    for (column, words), name in product(HINTS.items(), unread):
+        for_each_row = shapes[name][:1] == shapes[names["rewards"]][:1]
+        if column not in names and for_each_row and re.search(words, name.lower()):
+            warn(
+                f"'{name}' is not read, and may say where episodes end or what follows a row. If "
+                "so, use it to save 'terminals' (real ends), 'timeouts' and 'next_observations'."
+            )
+
+
+def check_successors(log: Columns, ends: np.ndarray) -> None:
+    """Warn if successors copy the observations or, lacking any, if the rows are in disorder."""
+    obs = log["observations"][:5000]
+    varying = obs.std(axis=0) > 1e-6 * np.abs(obs).max(axis=0)
+    if len(obs) < 100 or not varying.any() or log["terminals"].mean() > 0.5:
+        return
+    if "next_observations" in log:
+        if np.array_equal(log["next_observations"], log["observations"]):
+            warn("the next observations equal the observations. Copy each one as you log it.")
+        return
+
+    def change(lag: int) -> np.ndarray:
+        return np.abs(obs[lag:] - obs[:-lag]).mean(axis=0)[varying]
+
+    # For each column: about 0 if it moves smoothly, and 1 if neighbours are as unlike as any rows.
+    roughness = change(1) / (1.13 * obs.std(axis=0)[varying])
+    lags = range(2, min(65, int(len(ends) / ends.sum() / 2)))
+    interleaved = any(np.median(change(lag) / change(1)) < 0.5 for lag in lags)
+    if roughness.min() > 0.7 or (interleaved and np.median(roughness) > 0.5):
+        warn(
+            "the rows seem shuffled or interleaved, not in time order, so the next row is the "
+            "wrong successor. Add 'next_observations', or keep a vector environment's own axis."
+        )
+
+
+def shorten(items: list[str], most: int = 12) -> str:
+    """The first of `items`, and how many more there are."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+# --- Data: D4RL, Minari and the demo ---
+
+NOT_HOSTED = "The host may have moved it."
+RETRY = "Repeat the command to continue."
+
+
+def download(env_id: str) -> Path:
+    """The dataset's file in D4RL's cache, fetched if it is not there."""
+    name = Path(D4RL_PATHS[env_id]).name
+    path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
+    if path.exists():
+        return path
+    urls = [host.format(path=D4RL_PATHS[env_id], name=name) for host in HOSTS]
+    if base := os.environ.get("D4RL_DATASET_URL"):
+        urls = [f"{base.rstrip('/')}/{name}"]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    failures = []
+    with filelock.FileLock(f"{path}.lock"):  # a sweep's runs all want the file at once
+        for url in urls:
+            try:
+                if not path.exists():
+                    download_from(url, path, CHECKSUMS.get(env_id, ""))
+                return path
+            except UserError as error:
+                failures.append(str(error).splitlines()[0])
+    demo = "python cql_continuous.py --env-id hopper-demo"
+    remedy = f"Put the file at {path}, repeat the command to continue, or try: {demo}"
+    raise UserError(f"{' '.join(failures)}\n{remedy}")
+
+
+def download_from(url: str, path: Path, checksum: str) -> None:
+    """Finish the partial file beside `path`, and give it that name if it is sound."""
+    partial = Path(f"{path}.partial")
+    digest = hashlib.sha256()
+    with tqdm(desc=path.name, unit="B", unit_scale=True, leave=False) as progress:
+        for chunk in read_chunks(partial, url):
+            digest.update(chunk)
+            progress.update(len(chunk))
+    try:
+        require(digest.hexdigest().startswith(checksum), "wrong checksum")
+        h5py.File(partial).close()  # without a checksum, this still catches an error page
+    except (OSError, UserError) as error:
+        partial.unlink()
+        raise UserError(f"Could not download {url} ({cause(error)}).") from error
+    partial.replace(path)
+
+
+def minari_dataset(env_id: str) -> "MinariDataset | None":
+    """The Minari dataset of this id, or None if the id is of another kind."""
+    is_minari = "/" in env_id or (minari_folder(env_id) / "data").is_dir()
+    if not is_minari or task_name(env_id) or env_id in gym.registry or ":" in env_id:
+        return None
+    minari = optional("minari", "minari[hdf5,hf]")
+    with explain_minari(env_id):
+        return minari.load_dataset(env_id, download=True)
+
+
+def minari_folder(env_id: str) -> Path:
+    """Where Minari keeps this dataset."""
+    return Path(os.environ.get("MINARI_DATASETS_PATH", "~/.minari/datasets"), env_id).expanduser()
+
+
+def explain_minari(env_id: str) -> AbstractContextManager:
+    """Give the remedy for a dataset that fails: Minari never fetches one that it has in part."""
+    remedy = f"Check --env-id and the network. If {minari_folder(env_id)} exists, delete it."
+    return explain(f"Minari could not load {env_id}", remedy)
+
+
+def minari_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
+    """The dataset's own environment, showing only the observations that the dataset stores."""
+    env = dataset.recover_environment(eval_env=True, **kwargs)
+    shown = env.observation_space
+    stored = dataset.observation_space
+    both_dicts = isinstance(shown, gym.spaces.Dict) and isinstance(stored, gym.spaces.Dict)
+    if both_dicts and set(stored) < set(shown):
+        env = gym.wrappers.FilterObservation(env, list(stored))
+    sizes = [gym.spaces.flatdim(space) for space in (stored, env.observation_space)]
+    require(
+        sizes[0] == sizes[1],
+        "It stores {} observations, but its environment has {}.".format(*sizes),
+    )
+    return env
+
+
+def read_minari(dataset: "MinariDataset") -> Columns:
+    """A Minari dataset in D4RL's layout."""
+    require(isinstance(dataset.action_space, Box), f"{dataset.id} needs Box actions.")
+    space = dataset.observation_space
+    # The environment may list the keys in another order, and it is what the policy will see.
+    with suppress(Exception), minari_env(dataset) as env:
+        space = env.observation_space
+    episodes = []
+    with explain_minari(dataset.id):
+        for episode in dataset:
+            obs = flatten_observations(space, episode.observations)
+            is_last = np.arange(len(episode)) == len(episode) - 1
+            steps = obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations
+            episodes.append((*steps, is_last))
+    return {key: np.concatenate(column) for key, column in zip(KEYS, zip(*episodes))}
+
+
+def flatten_observations(space: gym.Space, obs: Any) -> np.ndarray:
+    """What Gymnasium's FlattenObservation gives, but for a whole episode at once."""
+    if isinstance(space, gym.spaces.Dict):
+        return np.hstack([flatten_observations(space[key], obs[key]) for key in space])
+    if isinstance(space, gym.spaces.Tuple):
+        return np.hstack([flatten_observations(*part) for part in zip(space, obs)])
+    if isinstance(space, Box):
+        return obs.reshape(len(obs), -1).astype(np.float32)
+    return np.array([gym.spaces.flatten(space, row) for row in obs], np.float32)
+
+
+# Found by random search. A row for each action: a weight for each observation, then a bias.
+DEMO_CONTROLLER = (
+    (0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12),
+    (-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14),
+    (0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64),
+)
+
+
+def record_demo(
+    controller: ArrayLike = DEMO_CONTROLLER, noise: float = 0.3, size: int = 30_000
+) -> Columns:
+    """Whole Hopper episodes, `size` steps or just over, from a linear controller with noise."""
+    rng = np.random.default_rng(0)
+    weights = np.array(controller)
+
+    def act(obs: np.ndarray) -> np.ndarray:
+        return rng.normal(weights @ np.append(obs, 1), noise).clip(-1, 1)
+
+    episodes: list[Columns] = []
+    with make_env("hopper-demo") as env:
+        while sum(len(episode["rewards"]) for episode in episodes) < size:
+            episodes.append(rollout(env, act, seed=int(rng.integers(2**31))))
+    return {key: np.concatenate([episode[key] for episode in episodes]) for key in KEYS}
+
+
+# --- Downloading ---
+
+TIMEOUTS = (6, 15)  # seconds to connect, and to wait for more bytes
+PAUSES = (0.5, 1, 2, 4)  # seconds before each retry; new bytes start the list again
+
+
+def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
+    """The bytes of `path` and then, if the caller wants more, the rest of `url`, saved to it."""
+    if url:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    # Not in append mode: runs that share a cache then write the same bytes to the same places.
+    with path.open("r+b" if url else "rb", buffering=0) as file:
+        while chunk := file.read(2**16):
+            yield chunk
+        if url:
+            for chunk in fetch(url, start=file.tell()):
+                file.write(chunk)
+                yield chunk
+
+
+def fetch(url: str, start: int) -> Iterator[bytes]:
+    """The bytes of `url` from `start` on. After a passing failure, carry on from the last one."""
+    began = time.monotonic()
+    answered = False
+    pauses = list(PAUSES)
+    while True:
+        headers = {"Range": f"bytes={start}-", "Accept-Encoding": "identity"}
+        asked_from = start
+        try:
+            with requests.get(url, headers=headers, stream=True, timeout=TIMEOUTS) as response:
+                answered = True
+                if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                    return  # we have it all
+                response.raise_for_status()
+                # A plain server ignores the range, and starts again from byte 0.
+                position = start if response.status_code == HTTPStatus.PARTIAL_CONTENT else 0
+                for chunk in response.iter_content(2**16):
+                    position += len(chunk)
+                    if position > start:
+                        yield chunk[start - position :]
+                        start = position
+                        pauses = list(PAUSES)
+                # Without a length, a cut looks like the end, so ask until nothing new comes.
+                if "Content-Length" in response.headers or start == asked_from:
+                    return
+        except requests.RequestException as error:
+            status = 0 if error.response is None else error.response.status_code
+            if 400 <= status < 500 and status not in (408, 429):
+                raise UserError(f"{url} gave HTTP {status}. {NOT_HOSTED}") from error
+            offline = isinstance(error, requests.ConnectionError) and not answered
+            bad_address = isinstance(error, ValueError)
+            if not pauses or bad_address or (offline and time.monotonic() - began > 3):
+                raise UserError(f"Could not download {url} ({cause(error)}).\n{RETRY}") from error
+            time.sleep(pauses.pop(0))
+
+
+# --- Environments ---
+
+
+def make_eval_env(args: Args, run_dir: Path) -> gym.Env | None:
+    """The environment to score the policy in, tried once; or None if there is no simulator."""
+    is_minari = minari_dataset(args.env_id) is not None
+    if args.env_id == "none":
+        require(not args.capture_video, "--capture-video needs an environment. Drop the flag.")
+        return None
+    options = {"render_mode": "rgb_array"} if args.capture_video else {}
+    try:
+        env = make_env(args.env_id, **options)
+        check_env(env, args.env_id)
+    except UserError as error:
+        if not is_minari:
+            raise
+        warn(f"{str(error).splitlines()[0]} Training goes on without a simulator.")
+        return None
+    if not args.capture_video:
+        return env
+    optional("moviepy", "moviepy")
+    with explain("--capture-video cannot render", "With no screen, set MUJOCO_GL=egl."):
+        env.render()
+    return gym.wrappers.RecordVideo(
+        env,
+        video_folder=f"videos/{run_name(run_dir)}",
+        episode_trigger=lambda episode: episode % args.eval_episodes == 0,
+        name_prefix=str(int(time.time())),
+    )
+
+
+def check_env(env: gym.Env, env_id: str) -> None:
+    """Refuse an environment that the first evaluation would fail in."""
+    actions = env.action_space
+    if not isinstance(actions, Box) or not isinstance(env.observation_space, Box):
+        raise UserError(f"{env_id} needs Box observations and bounded Box actions.")
+    if np.abs([actions.low, actions.high]).max() >= 1e9:  # infinite in all but name
+        bounds = describe_range(actions.low.ravel(), actions.high.ravel())
+        remedy = "Give it real bounds, or take them from the data with --env-id none."
+        raise UserError(f"{env_id} needs bounded Box actions, but has {bounds}. {remedy}")
+    with explain(f"Could not step {env_id}", "Mend it, or train without it: --env-id none"):
+        env.reset(seed=0)
+        env.step((actions.low + actions.high) / 2)
+
+
+def make_env(env_id: str, **kwargs: Any) -> gym.Env:
+    """The environment that a dataset was recorded in, with the dataset's own layout and units."""
+    mujoco.set_mju_user_warning(tqdm.write)  # or MuJoCo leaves a log file in the working directory
+    if task_name(env_id):
+        return make_d4rl_env(env_id, **kwargs)
+    dataset = minari_dataset(env_id)
+    if dataset is None and env_id not in gym.registry and ":" not in env_id:
+        known = [*D4RL_PATHS, "hopper-demo", "none", *gym.registry]
+        nearest = difflib.get_close_matches(env_id, known, n=1, cutoff=0)[0]
+        raise UserError(f"Unknown --env-id {env_id}. Did you mean {nearest}?")
+    remedy = "Check --env-id, and install what it needs."
+    with explain(f"Could not make the environment of {env_id}", remedy):
+        env = gym.make(env_id, **kwargs) if dataset is None else minari_env(dataset, **kwargs)
+    if isinstance(env.observation_space, gym.spaces.Dict | gym.spaces.Tuple | Box):
+        env = gym.wrappers.FlattenObservation(env)
+    if env.spec and env.spec.max_episode_steps:
+        return env
+    return gym.wrappers.TimeLimit(env, 1000)
+
+
+def make_d4rl_env(env_id: str, **kwargs: Any) -> gym.Env:
+    """One of D4RL's environments, rebuilt on Gymnasium."""
+    name, variety = env_id.split("-")[:2]
+    task = TASKS[name]
+    kwargs["max_episode_steps"] = 700 if variety == "umaze" else task.horizon
+    if name == "antmaze":
+        return AntMaze(variety, **kwargs)
+    if name in LOCOMOTION:
+        return make_locomotion(task.gym_id, **kwargs)
+    optional("gymnasium_robotics", "gymnasium-robotics")
+    oldest = min(known for known in gym.registry if known.startswith(f"{task.gym_id}-v"))
+    if name == "kitchen":
+        return make_kitchen(oldest, variety == "mixed", **kwargs)
+    return Adroit(name, gym.make(oldest, **kwargs))
+
+
+def make_locomotion(gym_id: str, **kwargs: Any) -> gym.Env:
+    """v4 keeps D4RL's rules; v5 changes the alive bonus, a foot's friction and Ant's costs."""
+    env = gym.make(gym.spec(gym_id), **kwargs)  # given a spec, Gymnasium does not urge v5
+    restore_physics(cast("MujocoEnv", env.unwrapped))
+    if gym_id == "Ant-v4":  # D4RL's 84 contact forces are all zero
+        space = Box(-np.inf, np.inf, (111,), np.float64)
+        return gym.wrappers.TransformObservation(env, lambda obs: np.pad(obs, (0, 84)), space)
+    return env
+
+
+def restore_physics(env: "MujocoEnv") -> None:
+    """Undo two changes that MuJoCo has made since D4RL was recorded."""
+    # 1. A capsule used to weigh the same as a cylinder that is one radius longer.
+    spec = mujoco.MjSpec.from_file(env.fullpath)
+    model = spec.compile()
+    for geom in spec.geoms:
+        if geom.type == mujoco.mjtGeom.mjGEOM_CAPSULE:
+            capsule = model.geom(geom.id)
+            radius, half_length, _ = capsule.size
+            geom.type = mujoco.mjtGeom.mjGEOM_CYLINDER
+            geom.size[:2] = radius, half_length + radius / 2
+            geom.pos = capsule.pos
+            geom.quat = capsule.quat
+            # Switch off the other two ways of placing it.
+            geom.fromto[0] = np.nan
+            geom.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
+    cylinders = spec.compile()
+    for field in ["body_mass", "body_inertia", "body_ipos", "body_iquat"]:
+        getattr(env.model, field)[:] = getattr(cylinders, field)
+    # 2. A contact's margin was the larger of its geoms' margins, and is now their sum.
+    env.model.geom_margin[:] /= 2
+    mujoco.mj_setConst(env.model, env.data)
+
+
+class AntMaze(gym.Wrapper):
+    """Gymnasium's ant, with D4RL's walls, motors and goal."""
+
+    def __init__(self, maze: str, **kwargs: Any) -> None:
+        spec = mujoco.MjSpec.from_file(
+            str(Path(gym.__file__).parent / "envs/mujoco/assets/ant.xml")
+        )
+        spec.option.timestep = 0.02
+        _, rows = MAZES[maze]
+        for i, row in enumerate(rows.split()):
+            for j, cell in enumerate(row):
+                centre = 4.0 * np.array([j - 1, i - 1])
+                if cell == "G":
+                    self.goal_cell = centre
+                if cell == "#":
+                    box = mujoco.mjtGeom.mjGEOM_BOX
+                    spec.worldbody.add_geom(
+                        type=box, pos=[*centre, 1], size=[2, 2, 1], conaffinity=1
+                    )
+        for geom in spec.geoms:
+            geom.solimp[:3] = 0.8, 0.8, 0.01
+        for motor in spec.actuators:
+            motor.gear[0] = 30
+        kwargs["terminate_when_unhealthy"] = False
+        kwargs["exclude_current_positions_from_observation"] = False
+        kwargs["include_cfrc_ext_in_observation"] = False
+        with tempfile.TemporaryDirectory() as folder:
+            xml = Path(folder, "maze.xml")
+            xml.write_text(spec.to_xml())
+            super().__init__(gym.make("Ant-v5", xml_file=str(xml), **kwargs))
+            restore_physics(cast("MujocoEnv", self.unwrapped))
+
+    def reset(self, **kwargs: Any) -> tuple[np.ndarray, dict]:
+        """Start at the origin, and draw a goal."""
+        obs, info = self.env.reset(**kwargs)
+        obs[3:7] /= np.linalg.norm(obs[3:7])  # the reset's noise leaves the quaternion off length
+        self.goal = self.goal_cell + self.np_random.uniform(0, 1, 2)
+        self.goal += self.np_random.uniform(0, 0.5, 2)
+        return obs, info
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
+        """Pay 1 and end the episode at the goal."""
+        obs, _, _, truncated, info = self.env.step(action)
+        arrived = math.dist(obs[:2], self.goal) <= 0.5
+        return obs, float(arrived), arrived, truncated, info
+
+
+class Adroit(gym.Wrapper):
+    """An Adroit task of gymnasium-robotics, with D4RL's reward and ending."""
+
+    def __init__(self, name: str, env: gym.Env) -> None:
+        super().__init__(env)
+        self.name = name
+        # Some releases reward the palm's distance from the object, which D4RL penalises.
+        # Moving the palm far away for one step shows which kind this is.
+        hand = cast("MujocoEnv", env.unwrapped)
+        palm = hand.model.site("S_grasp")
+        home = palm.pos.copy()
+        palm.pos += 1e4
+        _, reward, *_ = hand.step(np.zeros(hand.model.nu))
+        palm.pos = home
+        self.wrong_sign = reward > 100
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, SupportsFloat, bool, bool, dict]:
+        """Turn the palm's reward into a penalty if need be, and end when the pen is dropped."""
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        if self.wrong_sign:
+            reach = {"door": obs[35:38], "hammer": obs[33:36] - obs[36:39], "relocate": obs[30:33]}
+            reward = float(reward) - 0.2 * math.hypot(*reach[self.name])
+        dropped = self.name == "pen" and bool(obs[26] < 0.075)
+        return obs, reward, terminated or dropped, truncated, info
+
+
+def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
+    """Franka Kitchen with D4RL's four subtasks, noise and observations."""
+    tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
+    kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
+    env = gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs)
+    kitchen = sys.modules[type(env.unwrapped).__module__]
+    goal = np.zeros(30)
+    for task in tasks:
+        goal[kitchen.OBS_ELEMENT_INDICES[task]] = kitchen.OBS_ELEMENT_GOALS[task]
+
+    def as_in_d4rl(obs: dict[str, np.ndarray]) -> np.ndarray:
+        robot = obs["observation"][:9]  # positions, without the velocities that follow them
+        objects = obs["observation"][18:39]
+        return np.concatenate([robot, objects, goal])
+
+    space = Box(-np.inf, np.inf, (60,), np.float64)
+    return gym.wrappers.TransformObservation(env, as_in_d4rl, space)
+
+
+# --- D4RL's tables ---
 
 
 class Task(NamedTuple):
+    """What D4RL's datasets of one robot have in common."""
+
     gym_id: str
     horizon: int
     references: tuple[float, float]  # the returns of random and of expert play
     preset: dict[str, Any]
 
 
-ANTMAZE = dict(cql_threshold=-2.6, cql_alpha=6.8, cql_alpha_min=0.0, cql_gap_min=-200.0, policy_lr=1e-4)
-ANTMAZE |= dict(reward_scale=10.0, reward_shift=-5.0, max_backup=True, critic_layers=5, normalize_states=False)
-ANTMAZE |= dict(eval_episodes=100, eval_frequency=50_000)
-ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
-KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
-DEMO = dict(total_timesteps=8_000, eval_frequency=2_000, hidden_size=64, batch_size=128, q_lr=1e-3, policy_lr=1e-4)
-DEMO |= dict(tau=0.05, cql_num_actions=4)
-PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)  # over the fields' own defaults
+LOCOMOTION = ["halfcheetah", "hopper", "walker2d", "ant"]
 TASKS = {
     "halfcheetah": Task("HalfCheetah-v4", 1000, (-280.178953, 12135.0), {}),
     "hopper": Task("Hopper-v4", 1000, (-20.272305, 3234.3), {}),
@@ -309,44 +1750,75 @@ TASKS = {
 MAZES = {  # D4RL's name for the maze, then its rows; the ant starts in row 1, column 1
     "umaze": ("u", "##### #...# ###.# #G..# #####"),
     "medium": ("big", "######## #..##..# #..#...# ##...### #..#...# #.#..#.# #...#.G# ########"),
-    "large": ("hardest", "############ #....#.....# #.##.#.#.#.# #......#...# #.####.###.# #..#.#.....# "
-              "##.#.#.#.### #..#...#.G.# ############"),
-}  # fmt: skip
+    "large": (
+        "hardest",
+        "############ #....#.....# #.##.#.#.#.# #......#...# #.####.###.# "
+        "#..#.#.....# ##.#.#.#.### #..#...#.G.# ############",
+    ),
+}
 HOSTS = [
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
 ]
-CHECKSUM_TABLE = """
-    antmaze-umaze-v2 5ef15257771c50ef  antmaze-umaze-diverse-v2 c771dd63963cd7d9  pen-human-v1 209e345b2150b633
-    antmaze-medium-play-v2 c9fec1c1daad97c7  antmaze-medium-diverse-v2 ad9dcbac05d1f874  pen-expert-v1 3791b8ca6a802061
-    antmaze-large-play-v2 6d353df245782992  antmaze-large-diverse-v2 84f775eb7956ea9c  pen-cloned-v1 6d1a982cee195050
-    halfcheetah-random-v2 25407aef85b5d16c  hopper-random-v2 63103ef7059db4c0  walker2d-random-v2 4e863bb6090cf4a4
-    halfcheetah-medium-v2 41324e8487a9556d  hopper-medium-v2 5bdf1bc4a713c829  walker2d-medium-v2 cf00f43add04c17f
-    halfcheetah-expert-v2 d9fe53bb994eb1e2  hopper-expert-v2 01aa219a5f8eea5e  walker2d-expert-v2 2985dc3d436a8baa
-    halfcheetah-medium-replay-v2 48d494a4770c11f4  halfcheetah-full-replay-v2 27fdf7ea86e5a2cb
-    hopper-medium-replay-v2 e121c5f7c9857a30  hopper-full-replay-v2 56baf95963c51c1e
-    walker2d-medium-replay-v2 e75de96a4f77acf7  walker2d-full-replay-v2 f2720f9d27b2acef
-    halfcheetah-medium-expert-v2 015db75dae5bbe8e  hopper-medium-expert-v2 9d51ad87f8c905be
-    walker2d-medium-expert-v2 6b8d7f868c45bbae
-"""
-CHECKSUMS = dict(re.findall(r"(\S+) (\w+)", CHECKSUM_TABLE))  # the start of each file's SHA-256
-D4RL_PATHS = {  # each id's file on the origin server
-    "kitchen-complete-v0": "kitchen/mini_kitchen_microwave_kettle_light_slider-v0.hdf5",
-    "kitchen-partial-v0": "kitchen/kitchen_microwave_kettle_light_slider-v0.hdf5",
-    "kitchen-mixed-v0": "kitchen/kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
+CHECKSUMS = {  # the start of each file's SHA-256, where TensorFlow Datasets publishes it
+    "antmaze-large-diverse-v2": "84f775eb7956ea9c",
+    "antmaze-large-play-v2": "6d353df245782992",
+    "antmaze-medium-diverse-v2": "ad9dcbac05d1f874",
+    "antmaze-medium-play-v2": "c9fec1c1daad97c7",
+    "antmaze-umaze-diverse-v2": "c771dd63963cd7d9",
+    "antmaze-umaze-v2": "5ef15257771c50ef",
+    "halfcheetah-expert-v2": "d9fe53bb994eb1e2",
+    "halfcheetah-full-replay-v2": "27fdf7ea86e5a2cb",
+    "halfcheetah-medium-expert-v2": "015db75dae5bbe8e",
+    "halfcheetah-medium-replay-v2": "48d494a4770c11f4",
+    "halfcheetah-medium-v2": "41324e8487a9556d",
+    "halfcheetah-random-v2": "25407aef85b5d16c",
+    "hopper-expert-v2": "01aa219a5f8eea5e",
+    "hopper-full-replay-v2": "56baf95963c51c1e",
+    "hopper-medium-expert-v2": "9d51ad87f8c905be",
+    "hopper-medium-replay-v2": "e121c5f7c9857a30",
+    "hopper-medium-v2": "5bdf1bc4a713c829",
+    "hopper-random-v2": "63103ef7059db4c0",
+    "pen-cloned-v1": "6d1a982cee195050",
+    "pen-expert-v1": "3791b8ca6a802061",
+    "pen-human-v1": "209e345b2150b633",
+    "walker2d-expert-v2": "2985dc3d436a8baa",
+    "walker2d-full-replay-v2": "f2720f9d27b2acef",
+    "walker2d-medium-expert-v2": "6b8d7f868c45bbae",
+    "walker2d-medium-replay-v2": "e75de96a4f77acf7",
+    "walker2d-medium-v2": "cf00f43add04c17f",
+    "walker2d-random-v2": "4e863bb6090cf4a4",
 }
+
+
+def d4rl_paths() -> dict[str, str]:
+    """Each id's file on the origin server."""
+    paths = {
+        "kitchen-complete-v0": "kitchen/mini_kitchen_microwave_kettle_light_slider-v0.hdf5",
+        "kitchen-partial-v0": "kitchen/kitchen_microwave_kettle_light_slider-v0.hdf5",
+        "kitchen-mixed-v0": "kitchen/kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
+    }
+    for robot, quality in product(LOCOMOTION, QUALITIES):
+        stem = f"{robot}_{quality.replace('-', '_')}"
+        paths[f"{robot}-{quality}-v2"] = f"gym_mujoco_v2/{stem}-v2.hdf5"
+        if robot != "ant" and quality != "full-replay":
+            stem = stem.replace("medium_replay", "mixed").replace("walker2d_mixed", "walker_mixed")
+            paths[f"{robot}-{quality}-v0"] = f"gym_mujoco/{stem}.hdf5"
+    for maze in MAZE_DATASETS:
+        size, _ = MAZES[maze.split("-")[0]]
+        stem = f"{size}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
+        paths[f"antmaze-{maze}-v2"] = f"ant_maze_v2/Ant_maze_{stem}_sparse_fixed.hdf5"
+    for tool, quality in product(
+        ["pen", "hammer", "door", "relocate"], ["human", "cloned", "expert"]
+    ):
+        paths[f"{tool}-{quality}-v1"] = f"hand_dapg_v1/{tool}-{quality}-v1.hdf5"
+    return paths
+
+
 QUALITIES = ["random", "medium", "expert", "medium-replay", "medium-expert", "full-replay"]
-for robot, quality in product(["halfcheetah", "hopper", "walker2d", "ant"], QUALITIES):
-    stem = f"{robot}_{quality.replace('-', '_')}"
-    D4RL_PATHS[f"{robot}-{quality}-v2"] = f"gym_mujoco_v2/{stem}-v2.hdf5"
-    if robot != "ant" and quality != "full-replay":
-        stem = stem.replace("medium_replay", "mixed").replace("walker2d_mixed", "walker_mixed")
-        D4RL_PATHS[f"{robot}-{quality}-v0"] = f"gym_mujoco/{stem}.hdf5"
-for maze in ["umaze", "umaze-diverse", "medium-play", "medium-diverse", "large-play", "large-diverse"]:
-    stem = f"{MAZES[maze.split('-')[0]][0]}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
-    D4RL_PATHS[f"antmaze-{maze}-v2"] = f"ant_maze_v2/Ant_maze_{stem}_sparse_fixed.hdf5"
-for tool, quality in product(["pen", "hammer", "door", "relocate"], ["human", "cloned", "expert"]):
-    D4RL_PATHS[f"{tool}-{quality}-v1"] = f"hand_dapg_v1/{tool}-{quality}-v1.hdf5"
+MAZE_DATASETS = ["umaze", "umaze-diverse", "medium-play", "medium-diverse"]
+MAZE_DATASETS += ["large-play", "large-diverse"]
+D4RL_PATHS = d4rl_paths()
 
 
 def task_name(env_id: str) -> str:
@@ -354,520 +1826,125 @@ def task_name(env_id: str) -> str:
     return env_id.split("-")[0] if env_id in D4RL_PATHS or env_id == "hopper-demo" else ""
 
 
-def preset(given: dict[str, Any]) -> dict[str, Any]:
-    env_id = given.get("env_id", Args.env_id)
-    name = task_name(env_id)
-    settings: dict[str, Any] = DEMO if env_id == "hopper-demo" else TASKS[name].preset if name else {}
-    if given.get("paper"):  # of a preset, keep only the size of the run and what the paper itself sets for the domain
-        kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
-        kept |= set() if name == "antmaze" else {"cql_threshold"}
-        settings = {key: value for key, value in settings.items() if key in kept} | PAPER
-    floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
-    return settings | {"cql_alpha_min": min(floor, given.get("cql_alpha", floor))}
-
-
-def restore_physics(env: Any) -> None:
-    """Undo two changes that MuJoCo has made since D4RL was recorded."""
-    spec = mujoco.MjSpec.from_file(env.fullpath)
-    model = spec.compile()
-    for geom in spec.geoms:  # a capsule used to weigh the same as a cylinder that is one radius longer
-        if geom.type == mujoco.mjtGeom.mjGEOM_CAPSULE:
-            capsule = model.geom(geom.id)
-            geom.fromto[0], geom.alt.type = np.nan, mujoco.mjtOrientation.mjORIENTATION_QUAT  # place by pos and quat
-            geom.type, geom.pos, geom.quat = mujoco.mjtGeom.mjGEOM_CYLINDER, capsule.pos, capsule.quat
-            geom.size[:2] = capsule.size[0], capsule.size[1] + capsule.size[0] / 2
-    cylinders = spec.compile()
-    for field in ["body_mass", "body_inertia", "body_ipos", "body_iquat"]:
-        getattr(env.model, field)[:] = getattr(cylinders, field)
-    env.model.geom_margin[:] /= 2  # a contact's margin was the larger of its geoms' margins, and is now their sum
-    mujoco.mj_setConst(env.model, env.data)
-
-
-def make_locomotion(gym_id: str, **kwargs: Any) -> gym.Env:
-    """v4 keeps D4RL's rules, where v5 changes the alive bonus, a foot's friction and Ant's contact cost."""
-    env = gym.make(gym.spec(gym_id), **kwargs)  # given a spec, Gymnasium does not urge v5
-    restore_physics(env.unwrapped)
-    if gym_id == "Ant-v4":  # D4RL's 84 contact forces are all zero
-        space = gym.spaces.Box(-np.inf, np.inf, (111,), np.float64)
-        return gym.wrappers.TransformObservation(env, lambda obs: np.r_[obs, np.zeros(84)], space)
-    return env
-
-
-class AntMaze(gym.Wrapper):
-    def __init__(self, maze: str, **kwargs: Any) -> None:
-        cells = np.array([list(row) for row in MAZES[maze][1].split()])
-        walls, goals = (4.0 * (np.argwhere(cells == mark)[:, ::-1] - 1) for mark in "#G")  # (row, column) to (x, y)
-        self.goal_cell = goals[0]
-        spec = mujoco.MjSpec.from_file(str(Path(gym.__file__).parent / "envs/mujoco/assets/ant.xml"))
-        spec.option.timestep = 0.02
-        for x, y in walls:
-            spec.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_BOX, pos=[x, y, 1], size=[2, 2, 1], conaffinity=1)
-        for geom in spec.geoms:
-            geom.solimp[:3] = 0.8, 0.8, 0.01
-        for motor in spec.actuators:
-            motor.gear[0] = 30
-        kwargs |= dict(exclude_current_positions_from_observation=False, include_cfrc_ext_in_observation=False)
-        with tempfile.TemporaryDirectory() as folder:
-            xml = Path(folder, "maze.xml")
-            xml.write_text(spec.to_xml())
-            super().__init__(gym.make("Ant-v5", xml_file=str(xml), terminate_when_unhealthy=False, **kwargs))
-            restore_physics(self.unwrapped)
-
-    def reset(self, **kwargs: Any) -> Any:
-        obs, info = self.env.reset(**kwargs)
-        self.goal = self.goal_cell + self.np_random.uniform(0, 1, 2) + self.np_random.uniform(0, 0.5, 2)
-        return obs, info
-
-    def step(self, action: Any) -> Any:
-        obs, _, _, truncated, info = self.env.step(action)
-        arrived = math.dist(obs[:2], self.goal) <= 0.5
-        return obs, float(arrived), arrived, truncated, info
-
-
-class Adroit(gym.Wrapper):
-    def __init__(self, name: str, env: Any) -> None:
-        super().__init__(env)
-        # Some releases reward the palm's distance from the object, which D4RL penalises. A far-off palm shows which.
-        palm = env.unwrapped.model.site("S_grasp")
-        home = palm.pos.copy()
-        palm.pos += 1e4
-        self.name, self.wrong_sign = name, env.unwrapped.step(np.zeros(env.action_space.shape))[1] > 100
-        palm.pos = home
-
-    def step(self, action: Any) -> Any:
-        obs, reward, terminated, truncated, info = self.env.step(action)
-        if self.wrong_sign:
-            reach = {"door": obs[35:38], "hammer": obs[33:36] - obs[36:39], "relocate": obs[30:33]}[self.name]
-            reward = float(reward) - 0.2 * math.hypot(*reach)
-        return obs, reward, terminated or (self.name == "pen" and bool(obs[26] < 0.075)), truncated, info
-
-
-def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
-    tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
-    kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
-    env = gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs)
-    kitchen, goal = sys.modules[type(env.unwrapped).__module__], np.zeros(30)
-    for task in tasks:
-        goal[kitchen.OBS_ELEMENT_INDICES[task]] = kitchen.OBS_ELEMENT_GOALS[task]
-    space, positions = gym.spaces.Box(-np.inf, np.inf, (60,), np.float64), np.r_[:9, 18:39]  # D4RL has no velocities
-    return gym.wrappers.TransformObservation(env, lambda obs: np.r_[obs["observation"][positions], goal], space)
-
-
-def minari_dataset(env_id: str) -> Any:
-    """The Minari dataset of this id, or None if the id is of another kind."""
-    store = Path(os.environ.get("MINARI_DATASETS_PATH", "~/.minari/datasets")).expanduser()
-    is_minari = "/" in env_id or (store / env_id / "data").is_dir()
-    if not is_minari or task_name(env_id) or env_id in gym.registry or ":" in env_id:
-        return None
-    with explain(f"Minari could not load {env_id}", "Check --env-id and the network."):
-        return optional("minari", "minari[hdf5,hf]").load_dataset(env_id, download=True)
-
-
-def make_env(env_id: str, **kwargs: Any) -> gym.Env:
-    """The environment that a dataset was recorded in, with the dataset's own layout and units."""
-    mujoco.set_mju_user_warning(tqdm.write)  # or MuJoCo leaves a log file in the working directory
-    if name := task_name(env_id):
-        (gym_id, horizon, _, _), variety = TASKS[name], env_id.split("-")[1]
-        kwargs["max_episode_steps"] = 700 if variety == "umaze" else horizon
-        if gym_id in gym.registry:
-            return AntMaze(variety, **kwargs) if name == "antmaze" else make_locomotion(gym_id, **kwargs)
-        optional("gymnasium_robotics", "gymnasium-robotics")
-        gym_id = min(known for known in gym.registry if known.startswith(f"{gym_id}-v"))
-        if name == "kitchen":
-            return make_kitchen(gym_id, variety == "mixed", **kwargs)
-        return Adroit(name, gym.make(gym_id, **kwargs))
-    dataset = minari_dataset(env_id)
-    if dataset is None and env_id not in gym.registry and ":" not in env_id:
-        nearest = difflib.get_close_matches(env_id, [*D4RL_PATHS, "hopper-demo", *gym.registry], n=1, cutoff=0)[0]
-        raise UserError(f"Unknown --env-id {env_id}. Did you mean {nearest}?")
-    with explain(f"Could not make the environment of {env_id}", "Check --env-id, and install what it needs."):
-        env = gym.make(env_id, **kwargs) if dataset is None else dataset.recover_environment(eval_env=True, **kwargs)
-    if isinstance(env.observation_space, gym.spaces.Dict | gym.spaces.Box):
-        env = gym.wrappers.FlattenObservation(env)
-    return env if env.spec and env.spec.max_episode_steps else gym.wrappers.TimeLimit(env, 1000)
-
-
-def rollout(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seed: int) -> dict[str, np.ndarray]:
-    """One episode, in D4RL's layout."""
-    obs, _ = env.reset(seed=seed)
-    rows, terminated, truncated = [], False, False
-    while not (terminated or truncated):
-        action = act(obs)
-        next_obs, reward, terminated, truncated, _ = env.step(action)
-        rows.append((obs, action, reward, next_obs, terminated, truncated))
-        obs = next_obs
-    return dict(zip(KEYS, map(np.array, zip(*rows))))
-
-
-KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
-DEMO_CONTROLLER = (  # found by random search: a row for each action, with a weight for each observation and a bias
-    (0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12),
-    (-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14),
-    (0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64),
-)
-
-
-def record_demo(controller: Any = DEMO_CONTROLLER, noise: float = 0.3, size: int = 30_000) -> dict[str, Any]:
-    """Whole Hopper episodes, `size` steps or just over, from a linear controller with Gaussian action noise."""
-    rng, weights = np.random.default_rng(0), np.array(controller)
-    episodes: list[dict[str, np.ndarray]] = []
-    with make_env("hopper-demo") as env:
-        while sum(len(episode["rewards"]) for episode in episodes) < size:
-            seed = int(rng.integers(2**31))
-            episodes.append(rollout(env, lambda obs: rng.normal(weights @ [*obs, 1], noise).clip(-1, 1), seed))
-    return {key: np.concatenate([episode[key] for episode in episodes]) for key in KEYS}
-
-
-def download(env_id: str) -> Path:
-    """The dataset's file in D4RL's cache, fetched if it is not there."""
-    name = Path(D4RL_PATHS[env_id]).name
-    path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
-    if path.exists():
-        return path
-    base, failures = os.environ.get("D4RL_DATASET_URL", "").rstrip("/"), []
-    for url in [f"{base}/{name}"] if base else [host.format(path=D4RL_PATHS[env_id], name=name) for host in HOSTS]:
-        try:
-            with atomic(path) as partial:
-                pooch.HTTPDownloader(progressbar=True, chunk_size=2**16, timeout=(3, 15))(url, partial, None)
-                require(pooch.file_hash(partial).startswith(CHECKSUMS.get(env_id, "")), "wrong checksum")
-                h5py.File(partial).close()  # without a checksum, this still catches a cut-off file or an error page
-            return path
-        except (OSError, UserError) as error:
-            failures.append(f"{url} ({cause(error)})")
-    remedy = f"Put the file at {path}, or try the offline demo: python cql_continuous.py --env-id hopper-demo"
-    raise UserError(f"Could not download {' or '.join(failures)}.\n{remedy}")
-
-
-def read_file(path: Path) -> dict[str, Any]:
-    names = {key: key for key in KEYS} | {"terminations": "terminals", "truncations": "timeouts"}
-    require(path.is_file(), f"There is no file at {path}. Check --dataset.")
-    reader: Any = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile  # neither unpickles
-    remedy = "Save it again or, if it is in D4RL's cache, delete it to fetch it anew."
-    with explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy), reader(path) as file:
-        return {key: np.asarray(file[name][()], np.float32) for name, key in names.items() if name in file}
-
-
-def read_minari(dataset: Any) -> dict[str, Any]:
-    def flatten(space: Any, obs: Any) -> np.ndarray:  # as Gymnasium's FlattenObservation, but a whole episode at once
-        if isinstance(space, gym.spaces.Dict):
-            return np.hstack([flatten(space[key], obs[key]) for key in space])
-        return obs.reshape(len(obs), -1).astype(np.float32)
-
-    episodes = []
-    with dataset.recover_environment(eval_env=True) as env:  # the stored space may list its keys in another order
-        for episode in dataset:
-            obs, last = flatten(env.observation_space, episode.observations), np.arange(len(episode))[::-1] == 0
-            episodes.append((obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations, last))
-    return dict(zip(KEYS, map(np.concatenate, zip(*episodes))))
-
-
-def check_arrays(raw: dict[str, Any], env: gym.Env) -> dict[str, np.ndarray]:
-    """The dataset's arrays as finite float32, shaped [rows] or [rows, size] to fit the environment."""
-    for key in ["observations", "actions", "rewards", "terminals"]:
-        require(key in raw, f"The dataset has no '{key}'. It needs observations, actions, rewards and terminals.")
-    obs_dim, act_dim = gym.spaces.flatdim(env.observation_space), gym.spaces.flatdim(env.action_space)
-    sizes = {"observations": obs_dim, "next_observations": obs_dim, "actions": act_dim}
-    rows, data = len(np.atleast_1d(raw["observations"])), {}
-    require(rows, "The dataset is empty: 'observations' has no rows.")
-    for key in raw:
-        array, size = np.atleast_1d(np.asarray(raw[key], np.float32)), sizes.get(key, 1)
-        require(len(array) == rows, f"The dataset's '{key}' has {len(array)} rows but 'observations' has {rows}.")
-        require(array[0].size == size, f"The dataset's '{key}' has {array[0].size} columns, but --env-id needs {size}.")
-        finite = np.isfinite(array.reshape(rows, -1)).all(1)
-        require(finite.all(), f"The dataset's '{key}' is not finite in row {finite.argmin()}. Mend or drop that row.")
-        data[key] = array.reshape((rows, size) if key in sizes else rows)
-    return data
-
-
-def make_transitions(raw: dict[str, Any], env: Any, env_id: str) -> tuple[Batch, dict[str, Any]]:
-    """The transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
-    data, name = check_arrays(raw, env), task_name(env_id)
-    obs, actions, rewards, terminals = data["observations"], data["actions"], data["rewards"], data["terminals"] != 0
-    ends = data.get("timeouts", np.zeros(len(obs))) != 0
-    if name != "antmaze":  # AntMaze's trajectories run on through the goal
-        ends |= terminals
-    if "timeouts" not in data:
-        horizon = env.get_wrapper_attr("_max_episode_steps")
-        for start, stop in pairwise([0, *np.flatnonzero(ends) + 1, len(ends)]):
-            ends[start + horizon - 1 : stop : horizon] = True
-    ends[-1] = True
-    # Without next_observations the successor is the next row, which after an episode's end belongs to another episode.
-    keep = np.full(len(obs), True) if "next_observations" in data else terminals | ~ends
-    next_obs = data["next_observations"] if "next_observations" in data else np.roll(obs, -1, 0)
-    require(keep.any(), "No row of the dataset has a successor. Add 'next_observations'.")
-    low, high = env.action_space.low.ravel(), env.action_space.high.ravel()
-    if outside := np.count_nonzero((actions < low) | (actions > high)):
-        warn(f"{outside} of the dataset's {actions.size} action values were out of bounds, and have been clipped.")
-    actions = (2 * actions.clip(low, high) - (high + low)) / np.where(high > low, high - low, 1)
-    arrays = [np.asarray(array[keep], np.float32) for array in (obs, actions, rewards, next_obs, terminals)]
-    starts = np.flatnonzero([True, *ends[:-1]])
-    returns = np.add.reduceat(rewards.astype(float), starts)
-    # AntMaze and Kitchen store a reward at every step for which a goal is met, but are scored once for each goal.
-    scored = np.maximum.reduceat(rewards, starts) if name in ("antmaze", "kitchen") else returns
-    stats = {"transitions": int(keep.sum()), "episodes": len(starts), "mean_return": float(returns.mean())}
-    stats |= {"scored_return": float(scored.mean()), "checksum": sum(zlib.crc32(array.data) for array in arrays)}
-    return Batch(*map(torch.from_numpy, arrays)), stats
-
-
-def load_dataset(args: Args, env: gym.Env) -> tuple[Batch, dict[str, Any]]:
-    """The transitions and their statistics, with the random and expert returns where they are known."""
-    name, minari = task_name(args.env_id), minari_dataset(args.env_id)
-    references = list(TASKS[name].references) if name else [None, None]
-    if minari is not None:
-        references = [minari.storage.metadata.get(key) for key in ("ref_min_score", "ref_max_score")]
-    if args.dataset is not None:
-        raw = read_file(Path(args.dataset).expanduser())
-    elif minari is not None:
-        raw = read_minari(minari)
-    else:
-        require(name, f"{args.env_id} is an environment, not a dataset. Add --dataset FILE.")
-        raw = record_demo() if args.env_id == "hopper-demo" else read_file(download(args.env_id))
-    data, stats = make_transitions(raw, env, args.env_id)
-    if args.env_id == "hopper-demo" and args.dataset is None:
-        stats["checksum"] = 0  # recorded anew each time, so its last digits depend on the machine
-    return data, stats | {"references": references}
-
-
-class Policy(nn.Module):
-    """The deterministic policy: raw observations in, environment actions out."""
-
-    def __init__(self, actor: Actor, obs_mean: Tensor, obs_std: Tensor, action_space: Any) -> None:
-        super().__init__()
-        self.actor, self.example = actor, obs_mean.repeat(2, 1)
-        self.obs_mean, self.obs_std = nn.Buffer(obs_mean), nn.Buffer(obs_std)
-        self.low, self.high = (nn.Buffer(torch.tensor(x).float()) for x in (action_space.low, action_space.high))
-
-    def forward(self, obs: Tensor) -> Tensor:
-        actions = self.actor((obs - self.obs_mean) / self.obs_std).mean.tanh().view(-1, *self.low.shape)
-        return torch.lerp(self.low, self.high, (actions + 1) / 2)
-
-
-def normalized(episode_return: float, stats: dict[str, Any]) -> dict[str, float]:
-    """The score from 0 (random) to 100 (expert), where those two returns are known."""
-    low, high = stats["references"]
-    return {} if None in (low, high) else {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
-
-
-@torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: dict[str, Any]) -> dict[str, float]:
-    """The return, and what the critics predict at the start against what is then earned (the paper's Table 4)."""
-    args, policy, results = agent.args, copy.deepcopy(policy).cpu(), []
-    for seed in range(args.seed * args.eval_episodes, (args.seed + 1) * args.eval_episodes):
-        episode = rollout(env, lambda obs: policy(torch.tensor(obs[None]).float())[0].numpy(), seed)
-        start = ((torch.tensor(episode["observations"][:1]) - policy.obs_mean) / policy.obs_std).to(agent.log_alpha)
-        predicted = agent.critics(start, agent.actor(start).mean.tanh()).min().item()
-        rewards = episode["rewards"]
-        stored = rewards.cumsum() if task_name(args.env_id) == "kitchen" else rewards  # as the dataset would hold them
-        actual = (args.reward_scale * stored + args.reward_shift) @ args.gamma ** np.arange(len(stored))
-        results.append((rewards.sum(), predicted, actual))
-    earned, predicted, actual = np.mean(results, 0).tolist()
-    means = {"eval/episodic_return": earned, "eval/q_estimate": predicted, "eval/discounted_return": actual}
-    return means | normalized(earned, stats)
-
-
-def sample(data: Batch, size: int) -> Batch:
-    rows = torch.randint(len(data.obs), (size,), device=data.obs.device)
-    return Batch(*(column.index_select(0, rows) for column in data))
-
-
-@torch.no_grad()
-def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    q_data = agent.critics(batch.obs, batch.actions[:, None]).squeeze(-1)
-    q_uniform = agent.critics(batch.obs, 2 * torch.rand_like(batch.actions[:, None].expand(-1, 10, -1)) - 1)
-    return {
-        "losses/q_values": q_data,
-        "losses/cql_gap": agent.gap(batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs)),
-        "losses/uniform_gap": q_uniform.amax(-1) - q_data,  # Appendix B
-        "losses/cql_alpha": agent.log_alpha.exp(),
-        "losses/alpha": agent.log_entropy_weight.exp(),
-    }
-
-
-def health_warnings(metrics: dict[str, float], rewards: Tensor, args: Args) -> Iterator[str]:
-    low, high = min(rewards.min().item(), 0) / (1 - args.gamma), max(rewards.max().item(), 0) / (1 - args.gamma)
-    slack = 1 + 0.1 * (high - low)  # an untrained network is not exactly zero
-    if metrics["losses/q_values"] > high + slack:
-        yield f"Q is above {high:.4g}, the most that the rewards allow. Raise --cql-alpha and --cql-alpha-min."
-    if metrics["losses/q_values"] < low - slack:
-        yield f"Q is below {low:.4g}, the least that the rewards allow. Lower --q-lr, or a large --cql-alpha."
-    if args.cql_lagrange and metrics["losses/cql_alpha"] > 0.99 * CQL.ALPHA_MAX:
-        yield f"alpha is at its ceiling, as the gap cannot reach --cql-threshold {args.cql_threshold}. Raise that."
-
-
-def check_args(args: Args) -> None:
-    counts = "total_timesteps eval_frequency eval_episodes batch_size hidden_size critic_layers num_critics"
-    check(args, f"{counts} cql_num_actions q_lr policy_lr reward_scale", "positive", lambda x: 0 < x < math.inf)
-    check(args, "seed bc_steps cql_alpha", "at least 0 and below 2**31", lambda x: 0 <= x < 2**31)
-    check(args, "cql_alpha_min", "between 0 and --cql-alpha", lambda x: 0 <= x <= args.cql_alpha)
-    check(args, "cql_threshold cql_gap_min reward_shift", "finite", lambda x: x is None or math.isfinite(x))
-    check(args, "gamma", "at least 0 and below 1", lambda x: 0 <= x < 1)
-    check(args, "tau", "above 0 and at most 1", lambda x: 0 < x <= 1)
-    check(args, "cql_variant", "h, rho or var", lambda x: x in ("h", "rho", "var"))
-    if args.cql_variant == "var":
-        check(args, "cql_num_actions", "at least 2 for CQL(var)", lambda x: x > 1)
-        check(args, "cql_resample", "off for CQL(var), which has no softmax to draw from", lambda x: not x)
-
-
-def make_eval_env(args: Args, run_dir: Path) -> gym.Env:
-    env: Any = make_env(args.env_id, **({"render_mode": "rgb_array"} if args.capture_video else {}))
-    boxes = all(isinstance(space, gym.spaces.Box) for space in (env.observation_space, env.action_space))
-    require(boxes and env.action_space.is_bounded(), f"{args.env_id} needs Box observations and bounded Box actions.")
-    if not args.capture_video:
-        return env
-    optional("moviepy", "moviepy")
-    with explain("--capture-video cannot render", "With no screen, set MUJOCO_GL=egl."):
-        env.reset()
-        env.render()
-    folder, prefix = f"videos/{run_dir.name}", str(int(time.time()))
-    return gym.wrappers.RecordVideo(env, folder, lambda n: n % args.eval_episodes == 0, name_prefix=prefix)
-
-
-def main(args: Args) -> dict[str, float]:
-    """Train, or continue, the run that `args` describes, and return its last evaluation."""
-    check_args(args)
-    run_dir, device = start_run(args)
-    if task_name(args.env_id) in ("", "pen", "hammer", "door", "relocate", "kitchen"):
-        print(f"No public result supports the preset for {args.env_id}.")
-    with closing(make_eval_env(args, run_dir)) as env:
-        data, stats = load_dataset(args, env)
-        mean, std = torch.zeros(data.obs.shape[1]), torch.ones(data.obs.shape[1])
-        if args.normalize_states:  # NumPy's sums do not depend on the number of threads
-            mean, std = (torch.tensor(f(data.obs.numpy(), 0, float)).float() for f in (np.mean, np.std))
-            std += 1e-3
-        data.obs.sub_(mean).div_(std)
-        data.next_obs.sub_(mean).div_(std)
-        data.rewards.mul_(args.reward_scale).add_(args.reward_shift)
-        data = Batch(*(column.to(device) for column in data))
-        agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
-        policy = Policy(agent.actor, mean, std, env.action_space)
-        metrics = train(agent, policy, data, stats, run_dir, lambda: evaluate(agent, policy, env, stats))
-    for name, value in {"Data:": stats["scored_return"], "Policy:": metrics["eval/episodic_return"]}.items():
-        scores = [f"normalised score {score:.1f}" for score in normalized(value, stats).values()]
-        print(f"{name:8} return {value:.1f}", *scores, sep=", ")
-    print(f"Value:   predicted {metrics['eval/q_estimate']:.2f}, actual {metrics['eval/discounted_return']:.2f}")
-    print(f"Outputs: {run_dir}")
-    return metrics
-
-
-# From here on, cql_continuous.py and cql_atari.py are identical: errors, the run folder and the training loop.
+# --- The run folder ---
 
 FORMAT_VERSION = 1
-MAY_CHANGE = {"total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "run_dir", "exp_name", "dataset"}
-MAY_CHANGE |= {"cuda", "compile", "torch_deterministic", "capture_video", "track", "wandb_project_name", "wandb_entity"}
-
-
-class UserError(Exception):
-    """A fault that the user can mend, shown without a traceback."""
-
-
-def require(condition: Any, message: str) -> None:
-    if not condition:
-        raise UserError(message)
-
-
-def check(args: Args, names: str, wanted: str, is_valid: Callable[[Any], bool]) -> None:
-    for name in names.split():
-        value = getattr(args, name)
-        require(is_valid(value), f"--{name.replace('_', '-')} must be {wanted}, not {value}.")
-
-
-def warn(message: str) -> None:
-    tqdm.write(f"Warning: {message}", file=sys.stderr)
-
-
-def cause(error: BaseException) -> str:
-    """The first sentence of the first error in a chain."""
-    return cause(error.__context__) if error.__context__ else re.split(r"\. |\n", str(error))[0] or repr(error)
-
-
-@contextmanager
-def explain(problem: str, remedy: str) -> Iterator[None]:
-    """Files, hosts and other people's libraries fail in many ways. Turn any of them into a two-line UserError."""
-    try:
-        yield
-    except UserError:
-        raise
-    except Exception as error:
-        raise UserError(f"{problem} ({cause(error)}).\n{remedy}") from error
-
-
-def optional(module: str, package: str) -> Any:
-    with explain(f"Could not import {module}", f"Install it with: pip install '{package}'"):
-        return importlib.import_module(module)
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` only once it is written whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch:
-        yield Path(scratch, path.name)
-        with Path(scratch, path.name).open("r+b") as file:
-            os.fsync(file)
-        Path(scratch, path.name).replace(path)
-
-
-def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
-    if run_dir is None or not (path := Path(run_dir, "checkpoint.pt")).exists():
-        return {}
-    with explain(f"{path} is damaged or is not a checkpoint", "Restore it, or use another --run-dir."):
-        saved = torch.load(path, map_location="cpu", weights_only=True)
-        readable = saved["format"] <= FORMAT_VERSION and saved["args"].keys() <= Args.__annotations__.keys()
-    require(readable, f"{path} is from another script or a newer release. Use that one, or another --run-dir.")
-    return saved
+MAY_CHANGE = {  # between one part of a run and the next
+    *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps"),
+    *("run_dir", "exp_name", "dataset", "cuda", "compile", "torch_deterministic"),
+    *("capture_video", "track", "wandb_project_name", "wandb_entity"),
+}
 
 
 def start_run(args: Args) -> tuple[Path, torch.device]:
+    """Choose the folder and the device, seed torch, and print the settings."""
     for name, old in load_checkpoint(args.run_dir).get("args", {}).items():
-        unchanged = name in MAY_CHANGE or getattr(args, name) == old
-        require(unchanged, f"This run began with --{name.replace('_', '-')} {old}. Keep it, or use another --run-dir.")
-    device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
-    print(f"Settings, on {device}:", ", ".join(f"{name}={value}" for name, value in asdict(args).items()))
+        if name not in MAY_CHANGE and getattr(args, name) != old:
+            remedy = "Keep it, or use another --run-dir."
+            raise UserError(f"This run began with {flag(name)} {old}. {remedy}")
+    device = choose_device(args)
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if platform.libc_ver()[0] == "glibc":  # keep freed memory, which is otherwise faulted in again on every step
-        ctypes.CDLL(None).mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
-        ctypes.CDLL(None).mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
-    name = f"{args.env_id.replace('/', '_')}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
-    run_dir = Path(args.run_dir or f"runs/{name}")
+    if args.compile:
+        torch.compiler.reset()  # or earlier runs in this process use up torch's recompilations
+    task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
+    milliseconds = time.time_ns() // 10**6
+    run_dir = Path(args.run_dir or f"runs/{task}__{args.exp_name}__{args.seed}__{milliseconds}")
+    print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
+    print_settings(args)
     print(f"Run folder: {run_dir}")
     return run_dir, device
 
 
+def print_settings(args: Args) -> None:
+    """Print CQL's settings, and any other that is not at its default. run.json has them all."""
+    cql = []
+    others = []
+    for name, value in asdict(args).items():
+        if name.startswith("cql_"):
+            cql.append(f"{name.removeprefix('cql_')}={value}")
+        elif value != getattr(Args, name) and name not in ("env_id", "seed", "total_timesteps"):
+            others.append(f"{name}={value}")
+    for title, settings in {"CQL": cql, "Other settings": others or ["the defaults"]}.items():
+        print(textwrap.fill(f"{title}: {', '.join(settings)}", 100, subsequent_indent="    "))
+
+
+def run_name(run_dir: Path) -> str:
+    """The folder's name, after its parents' if it is just a number, as a sweep's seeds are."""
+    return "__".join(run_dir.absolute().parts[1:][-3:]) if run_dir.name.isdigit() else run_dir.name
+
+
 @contextmanager
-def open_log(args: Args, run_dir: Path, stats: dict[str, Any], saved_step: int) -> Iterator[SummaryWriter]:
-    versions = {package.name: package.version for package in importlib.metadata.distributions()}
-    with atomic(run_dir / "run.json") as path:
-        path.write_text(json.dumps({"args": asdict(args), "dataset": stats, "versions": versions}, indent=2))
-    tracker = nullcontext()
-    if args.track:
-        wandb, names = optional("wandb", "wandb"), {"project": args.wandb_project_name, "entity": args.wandb_entity}
-        with explain("--track could not start", "Try: wandb login"):
-            tracker = wandb.init(**names, name=run_dir.name, config=asdict(args), sync_tensorboard=True, save_code=True)
-    with tracker, SummaryWriter(run_dir, purge_step=saved_step + 1) as writer:  # hides what a killed run logged later
-        yield writer
+def claim(run_dir: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system frees the lock however this one ends."""
+    is_new = not run_dir.exists()
+    run_dir.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(run_dir / "run.lock", timeout=0)
+    try:
+        if os.access(run_dir, os.W_OK):  # a read-only run can still be evaluated
+            lock.acquire()
+    except filelock.Timeout:
+        remedy = "Wait for it, or use another --run-dir."
+        raise UserError(f"Another run is using {run_dir}. {remedy}") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.remove(lock.lock_file)
+            if is_new:
+                run_dir.rmdir()  # succeeds only if the run was refused before it wrote anything
+        lock.release()
 
 
-def save_run(run_dir: Path, agent: CQL, policy: Policy, stats: dict[str, Any], history: list[dict[str, Any]]) -> None:
-    """The checkpoint goes last, so the other files are never older than it."""
+def save_run(
+    run_dir: Path, agent: CQL, policy: Policy, stats: DatasetStats, history: list[Metrics]
+) -> None:
+    """Write the policy, the metrics and, last so that the others are never older, a checkpoint."""
+    on_cpu = copy.deepcopy(policy).cpu().requires_grad_(False)
+    any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
+    exported = torch.export.export(on_cpu, (policy.example,), dynamic_shapes=any_batch_size)
     with atomic(run_dir / "policy.pt2") as path:
-        on_cpu, any_batch = copy.deepcopy(policy).cpu().requires_grad_(False), [{0: torch.export.Dim.DYNAMIC}]
-        torch.export.save(torch.export.export(on_cpu, (policy.example,), dynamic_shapes=any_batch), path)
+        torch.export.save(exported, path)
     with atomic(run_dir / "metrics.jsonl") as path:
         path.write_text("".join(json.dumps(metrics) + "\n" for metrics in history))
-    state = {"format": FORMAT_VERSION, "args": asdict(agent.args), "dataset": stats, "history": history}
-    state |= {"agent": agent.state_dict(), "optimizer": agent.optimizer.state_dict(), "rng": torch.get_rng_state()}
-    state |= {"cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None}
+    checkpoint = {
+        "format": FORMAT_VERSION,
+        "args": asdict(agent.args),
+        "dataset": stats,
+        "history": history,
+        "agent": agent.state_dict(),
+        "optimizer": agent.optimizer.state_dict(),
+        "rng": torch.get_rng_state(),
+        "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
+    }
     with atomic(run_dir / "checkpoint.pt") as path:
-        torch.save(state, path)
+        torch.save(checkpoint, path)
 
 
-def restore(run_dir: Path, agent: CQL, stats: dict[str, Any]) -> list[dict[str, Any]]:
+def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
+    """What `save_run` left in the folder, or an empty dict."""
+    if run_dir is None or not Path(run_dir, "checkpoint.pt").exists():
+        return {}
+    path = Path(run_dir, "checkpoint.pt")
+    known = {field.name for field in fields(Args)}
+    with explain(f"{path} is damaged or not a checkpoint", "Restore it, or use another --run-dir."):
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        require(
+            saved["format"] <= FORMAT_VERSION and saved["args"].keys() <= known,
+            f"{path} is from another script or a newer release. Use that, or another --run-dir.",
+        )
+    return saved
+
+
+def restore(run_dir: Path, agent: CQL, stats: DatasetStats) -> list[Metrics]:
     """Load the run's checkpoint, if it has one, and return its evaluations so far."""
-    if not (saved := load_checkpoint(run_dir)):
+    saved = load_checkpoint(run_dir)
+    if not saved:
         return []
-    same_data = saved["dataset"]["checksum"] == stats["checksum"]
-    require(same_data, f"The run in {run_dir} began with other data. Give the same --dataset, or another --run-dir.")
+    require(
+        saved["dataset"]["checksum"] == stats["checksum"],
+        f"{run_dir} began with other data. Give the same --dataset, or another --run-dir.",
+    )
     agent.load_state_dict(saved["agent"])
     agent.optimizer.load_state_dict(saved["optimizer"])
     torch.set_rng_state(saved["rng"])
@@ -876,57 +1953,187 @@ def restore(run_dir: Path, agent: CQL, stats: dict[str, Any]) -> list[dict[str, 
     return saved["history"]
 
 
-def train(agent: CQL, policy: Policy, data: Any, stats: dict, run_dir: Path, evaluate: Callable) -> dict[str, float]:
-    args, history, warned = agent.args, restore(run_dir, agent, stats), set[str]()
-    saved_step, total = history[-1]["step"] if history else 0, args.total_timesteps
-    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
-    if saved_step >= total:
-        print(f"This run has finished its {saved_step:,} steps. A larger --total-timesteps extends it.")
-        return history[-1] | evaluate()
-    with open_log(args, run_dir, stats, saved_step) as writer:
-        started = time.perf_counter()
-        for step in (bar := tqdm(range(saved_step + 1, total + 1), initial=saved_step, total=total, mininterval=1)):
-            loss = agent.update(sample(data, args.batch_size), step)
-            evaluating = step % args.eval_frequency == 0 or step == total
-            if step % 250 and not evaluating:
-                continue
-            with torch.random.fork_rng([agent.device] if agent.device.type == "cuda" else []):  # or it shifts training
-                measured = {"losses/total": loss} | diagnose(agent, sample(data, args.batch_size))
-            metrics = {name: value.mean().item() for name, value in measured.items()}
-            finite = all(map(math.isfinite, metrics.values()))
-            require(finite, f"The loss is not finite at step {step}; any checkpoint is kept. Lower the learning rate.")
-            for message in set(health_warnings(metrics, data.rewards, args)) - warned:
-                warn(message)
-                warned.add(message)
-            metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
-            if evaluating:
-                metrics |= evaluate()
-                history.append({"step": step, **metrics})
-                save_run(run_dir, agent, policy, stats, history)
-                bar.set_postfix({"return": round(metrics["eval/episodic_return"]), "Q": metrics["losses/q_values"]})
-                saved_step, started = step, time.perf_counter()
-            for name, value in metrics.items():
-                writer.add_scalar(name, value, step)
-    return history[-1]
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` only once it is written whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+        scratch = Path(folder, path.name)
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file)
+        scratch.replace(path)
+
+
+# --- The machine ---
+
+INSTALLER = "https://pytorch.org/get-started/locally"
+
+
+def choose_device(args: Args) -> torch.device:
+    """The GPU if one is wanted and works, or else the CPU, with a warning if that will be slow."""
+    if args.cuda and torch.cuda.is_available():
+        if args.bf16 and not torch.cuda.is_bf16_supported(including_emulation=False):
+            raise UserError("This GPU has no bfloat16, which came with Ampere. Drop --bf16.")
+        remedy = f"Install a build for this card from {INSTALLER}, or add --no-cuda."
+        with explain("PyTorch cannot run on this GPU", remedy):
+            torch.ones(1, device="cuda").add(1).item()
+        return torch.device("cuda")
+    if args.cuda and args.total_timesteps >= 100_000:
+        warn(f"no GPU is in use, and this run may take days on the CPU. {why_no_gpu()}\n{SHORTER}")
+    features = torch.cpu.get_capabilities()
+    if args.bf16 and not any(features.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16")):
+        warn("this CPU has no bfloat16, so --bf16 can be 25 times slower. Drop it.")
+    return torch.device("cpu")
+
+
+def why_no_gpu() -> str:
+    """The likely reason that PyTorch sees no GPU."""
+    if not shutil.which("nvidia-smi"):
+        return "There is no NVIDIA driver here, and Apple's GPUs are not supported."
+    if torch.version.cuda is None:
+        return f"This PyTorch is a CPU-only build: get one for CUDA from {INSTALLER}"
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return "CUDA_VISIBLE_DEVICES hides the GPUs."
+    return f"The driver may be too old for CUDA {torch.version.cuda}: update it, or see {INSTALLER}"
+
+
+def free_memory() -> float:
+    """The bytes of main memory that are available, within a container's limit if there is one."""
+    free = psutil.virtual_memory().available
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.exists() else ""
+    return min(free, int(limit)) if limit.isdigit() else free
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing back memory that the next step needs. It affects the process."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        libc.mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
+
+
+# --- Errors ---
+
+
+class UserError(Exception):
+    """A fault that the user can mend, shown without a traceback."""
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse to go on unless `condition` holds."""
+    if not condition:
+        raise UserError(message)
+
+
+def check(args: Args, names: str, wanted: str, is_valid: Callable[[Any], bool]) -> None:
+    """Refuse any of the settings in `names` whose value is not as `wanted`."""
+    for name in names.split():
+        value = getattr(args, name)
+        require(is_valid(value), f"{flag(name)} must be {wanted}, not {value}.")
+
+
+def flag(name: str) -> str:
+    """A setting's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def warn(message: str) -> None:
+    """Print a warning without breaking a progress bar."""
+    tqdm.write(f"Warning: {message}", file=sys.stderr)
+
+
+def cause(error: BaseException) -> str:
+    """The first sentence of the first error in a chain."""
+    while error.__context__:
+        error = error.__context__
+    return re.split(r"\. |\n", str(error))[0] or repr(error)
+
+
+@contextmanager
+def explain(problem: str, remedy: str) -> Iterator[None]:
+    """Files and other people's libraries fail in many ways. Turn any into a two-line UserError."""
+    try:
+        yield
+    except (UserError, MemoryError):
+        raise
+    except Exception as error:
+        raise UserError(f"{problem} ({cause(error)}).\n{remedy}") from error
+
+
+def optional(module: str, package: str) -> ModuleType:
+    """Import a module that only some runs need."""
+    with explain(f"Could not import {module}", f"Install it with: pip install '{package}'"):
+        return importlib.import_module(module)
+
+
+# --- The command line ---
+
+MEMORY_FLAGS = "--batch-size, --cql-num-actions or --hidden-size, or use fewer rows of data"
+SHORTER = "--quick takes minutes, and --no-cuda hides this warning."
+
+
+def check_args(args: Args) -> None:
+    """Refuse settings that make no sense."""
+    sizes = "total_timesteps eval_frequency eval_episodes batch_size hidden_size critic_layers"
+    sizes += " num_critics cql_num_actions q_lr policy_lr reward_scale"
+    check(args, sizes, "positive", lambda x: 0 < x < math.inf)
+    check(args, "seed bc_steps cql_alpha", "at least 0 and below 2**31", lambda x: 0 <= x < 2**31)
+    check(args, "cql_alpha_min", "between 0 and --cql-alpha", lambda x: 0 <= x <= args.cql_alpha)
+    check(args, "cql_threshold reward_shift", "finite", math.isfinite)
+    check(args, "cql_gap_min", "finite", lambda x: x is None or math.isfinite(x))
+    check(args, "gamma", "at least 0 and below 1", lambda x: 0 <= x < 1)
+    check(args, "tau", "above 0 and at most 1", lambda x: 0 < x <= 1)
+    check(args, "cql_variant", "h, rho or var", lambda x: x in ("h", "rho", "var"))
+    if args.cql_variant == "var":
+        check(args, "cql_num_actions", "at least 2 for CQL(var)", lambda x: x > 1)
+        check(args, "cql_resample", "off for CQL(var), which has no softmax", lambda x: not x)
 
 
 def parse_args(argv: list[str]) -> Args:
     """Parse twice: the first pass finds the flags that choose the defaults of the second."""
-    first = tyro.cli(Args, args=[flag for flag in argv if flag not in ("-h", "--help")])
-    chosen = {name: value for name, value in asdict(first).items() if value != getattr(Args, name)}
-    return tyro.cli(Args, args=argv, default=Args(**chosen))
+    flags = [word for word in argv if word not in ("-h", "--help")]
+    first = asdict(tyro.cli(Args, args=flags))
+    defaults = Args(**{name: first[name] for name in first if first[name] != getattr(Args, name)})
+    if flags != argv:
+        show_help(defaults)
+    return tyro.cli(Args, args=flags, default=defaults)
+
+
+def show_help(defaults: Args) -> None:
+    """List the flags under the three classes that make up `Args`, and exit."""
+    groups = {"algorithm": Config, "task": TaskSettings, "run": RunSettings}
+    grouped = make_dataclass("Flags", groups.items())
+    shown = [
+        group(**{field.name: getattr(defaults, field.name) for field in fields(group)})
+        for group in groups.values()
+    ]
+    flat = (tyro.conf.OmitArgPrefixes,)
+    tyro.cli(grouped, args=["-h"], default=grouped(*shown), description=Args.__doc__, config=flat)
 
 
 def cli() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too removes half-written files
+    """Run `main` as a program of its own, whose errors are short messages."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too cleans up
+    keep_freed_memory()
     try:
         main(parse_args(sys.argv[1:]))
     except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
-        sys.exit("Interrupted. To continue from the last checkpoint, give the run folder printed above as --run-dir.")
+        sys.exit("Interrupted. To continue, give the run folder printed above as --run-dir.")
     except torch._dynamo.exc.ShortenTraceback as error:  # what a failed compilation raises
-        sys.exit(f"Error: --compile failed ({str(error).splitlines()[0]}). Install a C++ compiler, or drop the flag.")
+        needs = "a C++ compiler"
+        if "triton" in repr(error).lower():
+            needs = "Triton, and a GPU that it supports"
+        sys.exit(f"Error: --compile failed ({cause(error)}).\nIt needs {needs}; or drop the flag.")
+    except (MemoryError, RuntimeError) as error:
+        # On the CPU, torch raises a plain RuntimeError.
+        too_large = re.search("out of memory|DefaultCPUAllocator|bad_alloc", str(error))
+        if not isinstance(error, MemoryError) and not too_large:
+            raise
+        sys.exit(f"Error: out of memory. Lower {MEMORY_FLAGS}.")
 
 
 if __name__ == "__main__":

@@ -1,56 +1,89 @@
 # /// script
 # requires-python = ">=3.11"
-# dependencies = ["gymnasium>=1.2,<2", "matplotlib>=3.9,<4", "torch>=2.13,<3", "tyro>=1,<2"]
+# dependencies = ["gymnasium>=1.2,<2", "matplotlib>=3.9,<4", "torch>=2.11,<3", "tyro>=1,<2"]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 
-With mu the distribution whose Q-values are pushed down and beta the behaviour policy, Equation 2 is
+Offline, Q-iteration's max picks the actions that were never tried, or were lucky. CQL pushes Q
+down under a distribution mu, and up under beta, the behaviour policy that made the data:
 
-    min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2,    solved by    Q = target - alpha (mu / beta - 1)
+    min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2        Equation 2
+    Q = target - alpha (mu / beta - 1)                                  its solution
 
-Above the divider: evaluation and control. Below it: problems, the paper's guarantees, the figure and `main`.
-A pair (s, a) that the data lacks has no target. Plain Q-iteration leaves it at 0; CQL gives it the worst value.
+Read down from `backup` to `cql_control`. S is the number of states, and A of actions.
+Everything above the divider needs only torch, so you can copy it as it is.
 """
 
-import json
 import math
-import sys
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import gymnasium as gym
 import torch
-import tyro
-from matplotlib.figure import Figure
 from torch import Tensor
 
 
-@dataclass
-class Args:
-    """Solve a small offline problem with and without CQL, and check the paper's guarantees on it."""
-
-    env_id: str = "CliffWalkingSlippery-v1"  # a Gymnasium id with a transition table, or "random"
-    run_dir: str | None = None  # where the results and the figure go
-    seed: int = 1  # seeds the dataset and the random MDP
-    cuda: bool = True  # use a GPU when there is one
-    gamma: float = 0.95  # the discount
-    cql_alpha: float | None = None  # the penalty's weight, in units of reward; by default a tenth of the largest
-    behavior_quality: float = 0.7  # how often the behaviour policy acts optimally; otherwise it acts at random
-    dataset_size: int = 2_000  # transitions in the dataset
-    exact: bool = False  # use the true model in place of a dataset, so that there is no sampling error
-
-
 class Model(NamedTuple):
-    """What the data says of an MDP. The rows of a pair that it lacks are zero."""
+    """What the data says of an MDP, in float64. The rows of a pair that it lacks are zero."""
 
-    transitions: Tensor  # [S, A, S]; a row sums to less than 1 by the chance that the episode ends
+    transitions: Tensor  # [S, A, S]; a row sums to 1, less the chance that the episode ends
     rewards: Tensor  # [S, A]
-    behavior: Tensor  # [S, A]
+    behavior: Tensor  # [S, A], beta: how often the data takes each action
     gamma: float
     floor: float  # no policy is worth less than this
+
+
+Solution = tuple[Tensor, Tensor]  # Q [S, A], and a policy [S, A]
+
+
+def backup(model: Model, q: Tensor, policy: Tensor) -> Tensor:
+    """The Bellman target [S, A]: the reward, plus the discounted value of what comes next."""
+    v = (policy * q).sum(dim=1)  # [S]
+    return model.rewards + model.gamma * (model.transitions @ v)
+
+
+def iterate(model: Model, improve: Callable[[Tensor, Tensor], Solution]) -> Solution:
+    """Alternate the backup with `improve(target, last Q)` until Q stands still."""
+    q = torch.zeros_like(model.rewards)
+    policy = torch.zeros_like(model.rewards)
+    for _ in range(math.ceil(500 / (1 - model.gamma))):
+        last_q = q
+        q, policy = improve(backup(model, q, policy), last_q)
+        if (q - last_q).abs().max() <= 1e-11 * (1 + q.abs().max()):
+            return q, policy
+    raise UserError("Q did not settle: a softmax backup need not. Try another --cql-alpha.")
+
+
+def q_iteration(model: Model) -> Solution:
+    """Plain offline Q-learning. It believes that a pair which the data lacks is worth 0."""
+
+    def improve(target: Tensor, last_q: Tensor) -> Solution:
+        return target, greedy(target)
+
+    return iterate(model, improve)
+
+
+def greedy(q: Tensor) -> Tensor:
+    """The policy that takes each state's best action."""
+    best = q.argmax(dim=1, keepdim=True)
+    return torch.zeros_like(q).scatter(1, best, 1.0)
+
+
+def pessimistic(model: Model) -> Model:
+    """The cure for actions never tried: believe the worst of them.
+
+    Any alpha above 0 does this, since no Bellman error holds such a pair up against the penalty.
+    """
+    unseen = model.behavior == 0
+    rewards = model.rewards.masked_fill(unseen, model.floor)
+    transitions = model.transitions.masked_fill(unseen[:, :, None], 0)
+    return model._replace(rewards=rewards, transitions=transitions)
+
+
+def cql_penalty(mu: Tensor, behavior: Tensor, pointwise: bool = False) -> Tensor:
+    """The cure for lucky actions: lower Q [S, A] where mu wants more than the data supports."""
+    if pointwise:
+        return divide(mu, behavior)  # Equation 1, which only pushes down
+    return divide(mu - behavior, behavior)  # Equation 2, which also pushes the data up
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -58,286 +91,639 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(denominator > 0, numerator / denominator, 0)
 
 
-def cql_penalty(mu: Tensor, behavior: Tensor, pointwise: bool = False) -> Tensor:
-    """How far a unit of alpha lowers Q [S, A] in one step of Equation 2, or of Equation 1 when `pointwise`."""
-    return divide(mu if pointwise else mu - behavior, behavior)
-
-
-def value(model: Model, policy: Tensor, alpha: float = 0.0, pointwise: bool = False) -> tuple[Tensor, Tensor]:
-    """Q [S, A] and V [S] at the fixed point of Equation 2 with mu = policy: the penalty acts as a change of reward."""
-    unseen = (model.behavior == 0) & bool(alpha)
-    rewards = (model.rewards - alpha * cql_penalty(policy, model.behavior, pointwise)).masked_fill(unseen, model.floor)
-    discounted = model.gamma * model.transitions * ~unseen[..., None]  # [S, A, S]
-    moves = torch.einsum("sa,sat->st", policy, discounted)  # [S, S]
-    v = torch.linalg.solve(torch.eye(len(moves)).to(moves) - moves, (policy * rewards).sum(1))
-    return rewards + discounted @ v, v
+def value(
+    model: Model, policy: Tensor, alpha: float = 0.0, pointwise: bool = False
+) -> tuple[Tensor, Tensor]:
+    """A policy's conservative Q [S, A] and V [S], with mu = policy. At alpha 0, its plain ones."""
+    if alpha > 0:
+        model = pessimistic(model)
+    # The penalty is paid at every backup, so it acts as a change of reward.
+    rewards = model.rewards - alpha * cql_penalty(policy, model.behavior, pointwise)
+    # V = r + gamma P V is linear in V, so solve it directly.
+    r = (policy * rewards).sum(dim=1)  # [S]
+    p = torch.einsum("sa,sat->st", policy, model.transitions)  # [S, S]
+    identity = torch.eye(len(p), dtype=p.dtype, device=p.device)
+    v = torch.linalg.solve(identity - model.gamma * p, r)
+    q = rewards + model.gamma * (model.transitions @ v)
+    return q, v
 
 
 def cql_evaluate(
-    transitions: Tensor, rewards: Tensor, policy: Tensor, behavior: Tensor, gamma: float, alpha: float,
+    transitions: Tensor,
+    rewards: Tensor,
+    policy: Tensor,
+    behavior: Tensor,
+    gamma: float,
+    alpha: float,
     pointwise: bool = False,
-) -> Tensor:  # fmt: skip
-    """The same Q from bare tables. Pairs that the behaviour policy never takes get the lowest reward for ever."""
+) -> Tensor:
+    """The Q of `value`, from bare tables."""
     floor = min(rewards.min().item(), 0) / (1 - gamma)
-    return value(Model(transitions, rewards, behavior, gamma, floor), policy, alpha, pointwise)[0]
+    model = Model(transitions, rewards, behavior, gamma, floor)
+    q, _ = value(model, policy, alpha, pointwise)
+    return q
 
 
-def linear_cql(features: Tensor, model: Model, policy: Tensor, state_weights: Tensor, alpha: float) -> Tensor:
-    """The fixed point of Equation 2 when Q = features [S, A, F] @ w (Theorem D.1). With gamma 0 it is one step."""
-    next_features = model.transitions @ (policy[..., None] * features).sum(1)  # [S, A, F]
-    density = state_weights[:, None] * model.behavior
-    lhs = torch.einsum("sa,saf,sag->fg", density, features, features - model.gamma * next_features)
-    push = state_weights[:, None] * (policy - model.behavior)
-    return features @ (lhs.pinverse() @ torch.einsum("sa,saf->f", density * model.rewards - alpha * push, features))
+def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
+    """CQL(H), which pushes down whatever looks best: mu = softmax(Q), as in Equation 4.
 
+    In CQL(rho), mu is also weighted by the previous policy.
+    """
+    if variant not in ("h", "rho"):
+        raise ValueError(f"variant must be h or rho, not {variant!r}")
+    barred = torch.zeros_like(model.rewards)  # added to Q, it keeps actions out of a softmax
+    if alpha > 0:
+        model = pessimistic(model)
+        has_data = model.behavior.any(dim=1, keepdim=True)
+        barred[has_data & (model.behavior == 0)] = -math.inf
 
-def iterate(model: Model, improve: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """Alternate a Bellman backup with `improve(target, last Q) -> (Q, policy)` until Q stands still."""
-    q = policy = torch.zeros_like(model.rewards)
-    for _ in range(math.ceil(500 / (1 - model.gamma))):
-        last_q = q
-        q, policy = improve(model.rewards + model.gamma * model.transitions @ (policy * q).sum(1), q)
-        if torch.allclose(q, last_q, rtol=1e-11, atol=1e-11):
-            return q, policy
-    raise UserError("The iteration did not settle: a softmax backup need not contract. Try another --cql-alpha.")
-
-
-def greedy(q: Tensor) -> Tensor:
-    return torch.zeros_like(q).scatter(1, q.argmax(1, keepdim=True), 1.0)
-
-
-def q_iteration(model: Model) -> tuple[Tensor, Tensor]:
-    """Plain offline Q-learning. The max picks whichever action was luckiest in the data, or was never tried."""
-    return iterate(model, lambda target, _: (target, greedy(target)))
-
-
-def cql_control(model: Model, alpha: float, variant: str = "h") -> tuple[Tensor, Tensor]:
-    """CQL(H), with mu = softmax(Q) as in Equation 4, or CQL(rho), whose mu is also weighted by the previous policy."""
-    unseen = (model.behavior == 0) & bool(alpha)  # `barred` keeps these from the softmax, unless a state has no other
-    barred = torch.zeros_like(model.rewards).masked_fill(unseen & ~unseen.all(1, keepdim=True), -math.inf)
-    identity, damping = torch.eye(barred.shape[1]).to(barred), 0.25 ** torch.arange(12).to(barred)[:, None, None]
-
-    def improve(target: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        target, log_prior = target.masked_fill(unseen, model.floor), (barred + q) if variant == "rho" else barred
-        for _ in range(100):  # Q is on both sides of Q = target - alpha (mu / beta - 1), so solve by damped Newton
-            mu = (q + log_prior).softmax(1)
-            residual = q - target + alpha * cql_penalty(mu, model.behavior)
-            if residual.abs().max() < 1e-12 * (1 + q.abs().max()):
-                break
-            jacobian = identity + alpha * divide(mu, model.behavior)[..., None] * (identity - mu[:, None])  # [S, A, A]
-            trials = q - damping * torch.linalg.solve(jacobian, residual)  # [dampings, S, A]
-            residuals = trials - target + alpha * cql_penalty((trials + log_prior).softmax(2), model.behavior)
-            q = trials.take_along_dim(residuals.norm(dim=2, keepdim=True).argmin(0, keepdim=True), 0)[0]
-        return q, (q + barred).softmax(1)  # the policy of Theorem 3.3
+    def improve(target: Tensor, last_q: Tensor) -> Solution:
+        log_prior = barred + last_q if variant == "rho" else barred
+        q = conservative_q(target, model.behavior, alpha, log_prior, guess=last_q)
+        policy = (q + barred).softmax(dim=1)  # the policy of Theorem 3.3
+        return q, policy
 
     return iterate(model, improve)
 
 
-def penalized_control(model: Model, alpha: float) -> tuple[Tensor, Tensor]:
-    """Theorem 3.5: the policy of highest value under Equation 2, which is its return less alpha * D_CQL each step."""
-    behavior = model.behavior
+# --- That is CQL. What follows is its solver, and two relatives from the paper's theory. ---
 
-    def improve(target: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-        # The best policy is beta * max(0, target - level) / (2 alpha), at the level that makes it sum to 1.
-        ranked, order = target.sort(1, descending=True)
-        weights = behavior.gather(1, order)
-        level = (((weights * ranked).cumsum(1) - 2 * alpha) / weights.cumsum(1)).amax(1, keepdim=True)  # [S, 1]
-        policy = normalize((behavior * (target - level).clamp(min=0)).nan_to_num())
-        return (target - alpha * cql_penalty(policy, behavior)).masked_fill(behavior == 0, model.floor), policy
 
-    return iterate(model, improve) if alpha > 0 else q_iteration(model)
+def conservative_q(
+    target: Tensor, behavior: Tensor, alpha: float, log_prior: Tensor, guess: Tensor
+) -> Tensor:
+    """Solve Q = target - alpha * penalty(mu), where mu = softmax(Q + log_prior) depends on Q.
+
+    Using the last Q's softmax instead does not converge, so this is Newton's method.
+    """
+
+    def residual_at(q: Tensor) -> Tensor:
+        mu = (q + log_prior).softmax(dim=1)
+        return q - target + alpha * cql_penalty(mu, behavior)
+
+    q = guess
+    residual = residual_at(q)
+    tolerance = 1e-12 * (1 + alpha + target.abs().max())
+    identity = torch.eye(q.shape[1], dtype=q.dtype, device=q.device)
+    for _ in range(100):
+        if residual.abs().max() < tolerance:
+            break
+        mu = (q + log_prior).softmax(dim=1)
+        jacobian = identity + alpha * divide(mu, behavior)[:, :, None] * (identity - mu[:, None])
+        step = torch.linalg.solve(jacobian, residual)  # [S, A]
+        # Shorten the step in each state where it would overshoot.
+        allowed = residual.norm(dim=1).clamp(min=tolerance)
+        for _ in range(30):
+            residual = residual_at(q - step)
+            overshoots = residual.norm(dim=1) > allowed
+            if not overshoots.any():
+                break
+            step[overshoots] /= 2
+        q = q - step
+    return q
+
+
+def penalized_control(model: Model, alpha: float) -> Solution:
+    """Theorem 3.5: the policy whose conservative `value` is highest."""
+    if alpha == 0:
+        return q_iteration(model)
+    beta = model.behavior
+
+    def improve(target: Tensor, last_q: Tensor) -> Solution:
+        # It is beta * max(0, target - level) / (2 alpha), at the level where that sums to 1.
+        # Find the level that keeping the best 1, 2, ... actions would need; the highest is right.
+        ranked, order = target.sort(dim=1, descending=True)
+        weights = beta.gather(1, order)
+        levels = ((weights * ranked).cumsum(dim=1) - 2 * alpha) / weights.cumsum(dim=1)
+        level = levels.amax(dim=1, keepdim=True)
+        policy = normalize(beta * (target - level).clamp(min=0))
+        return target - alpha * cql_penalty(policy, beta), policy
+
+    return iterate(pessimistic(model), improve)
 
 
 def normalize(weights: Tensor) -> Tensor:
-    """A policy in proportion to `weights`, and uniform where they are all zero."""
-    return (weights / weights.sum(1, keepdim=True)).nan_to_num(1 / weights.shape[1])
+    """A policy in proportion to `weights`, and uniform in a state that has none."""
+    policy = weights / weights.sum(dim=1, keepdim=True)
+    return policy.nan_to_num(1 / weights.shape[1])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The algorithm ends here. The rest gives it problems, checks the paper's guarantees and draws the figure.
-# ----------------------------------------------------------------------------------------------------------------------
-
-
-def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
-    """Each pair's outcomes [S, A, K, (probability, next state, reward, end)], and the start distribution [S]."""
-    if env_id == "random":
-        chance, successor, reward = torch.rand(3, 20, 4, 3, dtype=torch.float64)
-        outcomes = [chance / chance.sum(2, keepdim=True), (20 * successor).floor(), 10 * reward, 0 * reward]
-        return torch.stack(outcomes, 3), torch.full((20,), 1 / 20, dtype=torch.float64)
-    try:
-        env: Any = gym.make(env_id).unwrapped
-    except (gym.error.Error, ImportError, ValueError) as error:
-        raise UserError(f"Could not make --env-id {env_id}: {error}") from error
-    require(hasattr(env, "P"), f"{env_id} has no transition table. Try FrozenLake-v1, CliffWalking-v1 or random.")
-    pairs = [torch.tensor(env.P[s][a], dtype=torch.float64) for s in range(len(env.P)) for a in range(len(env.P[s]))]
-    outcomes = torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unflatten(0, (len(env.P), -1))
-    return outcomes, torch.tensor(env.initial_state_distrib)
-
-
-class Problem:
-    """An MDP, and a dataset of independent draws from the behaviour policy's visits, as the theory assumes."""
-
-    def __init__(self, args: Args) -> None:
-        torch.manual_seed(args.seed)
-        device = "cuda" if args.cuda and torch.cuda.is_available() else "cpu"
-        outcomes, self.start = (table.to(device) for table in outcome_table(args.env_id))
-        chance, successor, reward, end = outcomes.unbind(3)  # [S, A, K] each
-        (S, A, K), floor = chance.shape, min(reward.min().item(), 0) / (1 - args.gamma)
-
-        def model(chance: Tensor, behavior: Tensor) -> Model:
-            transitions = chance.new_zeros(S, A, S).scatter_add(2, successor.long(), chance * (1 - end))
-            return Model(transitions, (chance * reward).sum(2), behavior, args.gamma, floor)
-
-        optimal = q_iteration(model(chance, chance.new_zeros(S, A)))[1]
-        self.true = self.data = model(chance, args.behavior_quality * optimal + (1 - args.behavior_quality) / A)
-        moves = torch.einsum("sa,sat->ts", self.true.behavior, self.true.transitions)
-        visits = torch.linalg.solve(torch.eye(S).to(moves) - args.gamma * moves, self.start)  # [S], discounted
-        visits[visits < 1e-14] = 0  # so that rounding does not reach a state that the policy cannot
-        self.error = chance.new_zeros(S, A)  # in 95% of datasets, no backup of a policy's true Q is off by more
-        if not args.exact:
-            density = ((visits[:, None] * self.true.behavior)[..., None] * chance).cpu()  # to draw alike on any device
-            draws = torch.multinomial(density.flatten(), args.dataset_size, replacement=True)
-            counts = draws.bincount(minlength=S * A * K).view(S, A, K).to(chance)
-            pair_counts, visits = counts.sum(2), counts.sum((1, 2))
-            self.data = model(divide(counts, pair_counts[..., None]), divide(pair_counts, visits[:, None]))
-            log_risk, v_max = math.log(2 * S * A / 0.05), reward.abs().max() / (1 - args.gamma)  # a union over pairs
-            c_reward = (reward.max() - reward.min()) * math.sqrt((math.log(2) + log_risk) / 2)  # Hoeffding's bound
-            c_transition = args.gamma * v_max * math.sqrt(2 * (K * math.log(2) + log_risk))  # Weissman's L1 bound
-            self.error = torch.where(pair_counts > 0, (c_reward + c_transition) / pair_counts.sqrt(), v_max)
-        self.state_weights = visits / visits.sum()  # [S], each state's share of the data
-        self.alpha = reward.abs().max().item() / 10 if args.cql_alpha is None else args.cql_alpha
-        self.features = torch.randn(S, A, 8, generator=torch.Generator().manual_seed(0)).to(chance)  # for linear CQL
-        self.features[..., 0] = 1  # without a constant, Theorem D.1's penalty can be negative
-
-    def values(self, q: Tensor, policy: Tensor) -> Tensor:
-        """A method's own estimate of its policy's V, and the true V: [2, S]."""
-        return torch.stack([(policy * q).sum(1), value(self.true, policy)[1]])
-
-
-def solve(problem: Problem) -> dict[str, tuple[Tensor, Tensor]]:
-    """Each method's Q and policy."""
-    data, cloned, alpha = problem.data, normalize(problem.data.behavior), problem.alpha
-    q, policy = cql_control(data, alpha)
-    linear_q = linear_cql(problem.features, data, policy, problem.state_weights, alpha)
-    return {
-        "Q-iteration": q_iteration(data),
-        "Behaviour cloning": (value(data, cloned)[0], cloned),
-        "CQL(H)": (q, policy),
-        "  its policy, by Equation 1": (value(data, policy, alpha, pointwise=True)[0], policy),
-        "  its policy, by Equation 2": (value(data, policy, alpha)[0], policy),
-        "  its policy, by linear CQL": (linear_q, policy),
-        "CQL(rho)": cql_control(data, alpha, "rho"),
-        "Theorem 3.5's objective": penalized_control(data, alpha),
-    }
-
-
-def guarantees(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]]) -> Iterator[tuple[str, Any, Any]]:
-    """Each claim, its margin at the worst state (not negative if it holds), and whether its conditions are met."""
-    true, data, start = problem.true, problem.data, problem.start
-    weights, error, alpha = problem.state_weights, problem.error, problem.alpha
-    behavior, cloned, best = data.behavior, normalize(data.behavior), methods["Theorem 3.5's objective"][1]
-    (q, policy), seen = methods["CQL(H)"], weights > 0
-    (q1, v1), (_, v2) = value(data, policy, alpha, pointwise=True), value(data, policy, alpha)
-    (data_q, data_v), (true_q, true_v) = value(data, policy), value(true, policy)
-    penalty, ratio = cql_penalty(policy, behavior), divide(policy, behavior)
-    d_cql = (policy * penalty).sum(1) + 1e-12  # so that rounding does not take it below zero
-    yield "3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True
-    covers_error = alpha > 0 and (alpha * ratio >= error)[behavior > 0].all()
-    yield "3.1  ... and below the true Q", (true_q - q1)[seen].min(), covers_error
-    yield "3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True
-    covers_error = alpha > 0 and (alpha * d_cql >= (policy * error).sum(1))[seen].all()
-    yield "3.2  ... and below the true V", (true_v - v2)[seen].min(), covers_error
-    yield "3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True
-
-    for name, actor in {"softmax": policy, "greedy": greedy(policy)}.items():
-        penalties_met = value(data._replace(rewards=alpha * penalty), actor)[1]
-        near_softmax = (d_cql >= ratio.amax(1) * (actor - policy).abs().sum(1) / 2)[seen].all()
-        yield f"3.3  CQL(H)'s backup underestimates the {name} policy", penalties_met[seen].min(), near_softmax
-    target, differs = data.rewards + data.gamma * data.transitions @ (policy * q).sum(1), d_cql > 1e-9
-    widening = ((behavior - policy) * (q - target)).sum(1)[differs if differs.any() else seen]
-    yield "3.4  The backup widens the gap between data and policy", widening.min(), alpha > 0 and differs.any()
-
-    scores = [start @ value(data, actor, alpha)[1] for actor in (best, cloned, policy, methods["CQL(rho)"][1])]
-    yield "3.5  The penalised optimum beats its rivals under Equation 2", scores[0] - max(scores[1:]), True
-    gain, data_gain = (start @ (value(model, best)[1] - value(model, cloned)[1]) for model in (true, data))
-    zeta = sum(start @ value(data._replace(rewards=error), actor)[1] for actor in (best, cloned)) - data_gain
-    yield "3.6  It is truly no worse than cloning, less zeta", gain + zeta, True
-
-    one_step = data._replace(rewards=target, gamma=0.0)
-    backups = [target, *(linear_cql(problem.features, one_step, policy, weights, a) for a in (0, 1, alpha))]
-    exact, unpenalized, at_one, linear = (weights @ (policy * backup).sum(1) for backup in backups)
-    covers_misfit = unpenalized > at_one and alpha >= (unpenalized - exact) / (unpenalized - at_one)
-    yield "D.1  A linear backup is below the exact one on average", exact - linear, covers_misfit
-    nu = normalize((behavior > 0).double())
-    halfway = (nu + behavior) / 2  # the policy that is overestimated most
-    excess = alpha * (halfway * divide(nu - halfway, behavior)).sum(1).max()
-    yield "D.3  Pushing Q up under a uniform nu overestimates a policy", excess, alpha > 0 and (nu != cloned).any()
-
-
-def draw(problem: Problem, methods: dict[str, tuple[Tensor, Tensor]], title: str) -> Figure:
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[2, 3], squeeze=False).flat
-    top.suptitle(f"{title}. Red is an overestimate; grey states have no data.")
-    naive, ours = problem.values(*methods["Q-iteration"]), problem.values(*methods["CQL(H)"])
-    maps = torch.stack([ours[1], naive[0] - naive[1], ours[0] - ours[1]]).where(problem.state_weights > 0, math.nan)
-    titles = ["True value of CQL(H)'s policy", "Q-iteration: estimate - truth", "CQL(H): estimate - truth"]
-    grid = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}.get(maps.shape[1], (1, maps.shape[1]))
-    cells = maps.view(3, *grid, -1).nanmean(3).cpu()  # Taxi has many states in a cell
-    limit = cells[1:].nan_to_num().abs().max().item() + 1e-9
-    errors = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    for axes, name, image, colours in zip(top.subplots(1, 3), titles, cells.numpy(), [{}, errors, errors]):
-        top.colorbar(axes.imshow(image, aspect="auto", **colours), location="bottom")
-        axes.set(title=name, xticks=[], yticks=[], facecolor="0.7")
-    axes = bottom.add_subplot(xlabel="alpha", ylabel="discounted return from the start")
-    alphas = [(problem.alpha or 1) * 2.0**power for power in range(-7, 3)]
-    for name, colour in {"CQL(H)": "C0", "Q-iteration": "C3", "Behaviour cloning": "C7"}.items():
-        solutions = [cql_control(problem.data, alpha) if name == "CQL(H)" else methods[name] for alpha in alphas]
-        estimated, true = zip(*((problem.values(*solution) @ problem.start).tolist() for solution in solutions))
-        axes.semilogx(alphas, estimated, "--", color=colour, label=f"{name}, estimated")
-        axes.semilogx(alphas, true, color=colour, label=f"{name}, true")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    return figure
-
-
-def main(args: Args) -> dict[str, Any]:
-    require(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1.")
-    require(0 <= args.seed < 2**31, "--seed must be at least 0 and below 2**31.")
-    require(0 <= (args.cql_alpha or 0) < 2**31, "--cql-alpha must be at least 0 and below 2**31.")
-    require(0 <= args.behavior_quality <= 1, "--behavior-quality must be from 0 to 1.")
-    require(1 <= args.dataset_size <= 10**8, "--dataset-size must be from 1 to 100,000,000.")
-    run_dir = Path(args.run_dir or f"runs/{args.env_id}__cql_tabular__{args.seed}__{time.time_ns() // 10**6}")
-    require(not (run_dir / "checkpoint.pt").exists(), f"{run_dir} holds another script's run. Use another --run-dir.")
-    problem = Problem(args)
-    results: dict[str, Any] = {"args": asdict(args) | {"cql_alpha": problem.alpha}, "returns": {}, "guarantees": {}}
-    print("Settings:", ", ".join(f"{name}={value}" for name, value in results["args"].items()))
-    methods = solve(problem)
-    print(f"\n{'Return from the start':30}{'estimated':>12}{'true':>12}")
-    for name, (q, policy) in methods.items():
-        estimated, true = (problem.values(q, policy) @ problem.start).tolist()
-        results["returns"][name.strip()] = {"estimated": estimated, "true": true}
-        print(f"{name:30}{estimated:12.3f}{true:12.3f}")
-    print(f"\n{'Theorem':64}{'margin':>12}")
-    for claim, margin, applies in guarantees(problem, methods):
-        verdict = "conditions not met" if not applies else "holds" if margin > -1e-7 else "fails"
-        results["guarantees"][claim] = {"margin": float(margin), "verdict": verdict}
-        print(f"{claim:64}{margin:z12.4f}  {verdict}")
-    run_dir.mkdir(parents=True, exist_ok=True)
-    (run_dir / "run.json").write_text(json.dumps(results, indent=2))
-    draw(problem, methods, args.env_id).savefig(run_dir / "figure.png")
-    print(f"\nFigure: {run_dir / 'figure.png'}")
-    return results
+def linear_cql(
+    features: Tensor, model: Model, policy: Tensor, state_weights: Tensor, alpha: float
+) -> Tensor:
+    """Theorem D.1: the fixed point of Equation 2 when Q = features [S, A, F] @ w."""
+    next_features = model.transitions @ (policy[:, :, None] * features).sum(dim=1)  # [S, A, F]
+    density = state_weights[:, None] * model.behavior  # each pair's share of the data
+    push = state_weights[:, None] * (policy - model.behavior)
+    # Setting the gradient to zero gives: matrix @ w = vector.
+    differences = features - model.gamma * next_features
+    matrix = torch.einsum("sa,saf,sag->fg", density, features, differences)
+    vector = torch.einsum("sa,saf->f", density * model.rewards - alpha * push, features)
+    return features @ (matrix.pinverse() @ vector)
 
 
 class UserError(Exception):
     """A fault that the user can mend, shown without a traceback."""
 
 
-def require(condition: Any, message: str) -> None:
+# --------------------------------------------------------------------------------------------------
+# The algorithm ends here. The rest gives it problems, checks the theorems and draws the figure.
+# --------------------------------------------------------------------------------------------------
+
+import json
+import re
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import tyro
+from matplotlib.figure import Figure, SubFigure
+
+
+@dataclass
+class Args:
+    """Solve a small offline problem with and without CQL, and check the paper's theorems on it."""
+
+    env_id: str = "CliffWalkingSlippery-v1"  # a Gymnasium id with a transition table, or "random"
+    run_dir: str | None = None  # where the results and the figure go
+    seed: int = 1  # seeds the first dataset, and the random MDP
+    cuda: bool = True  # use a GPU when there is one
+    gamma: float = 0.95  # the discount
+    cql_alpha: float | None = None  # the penalty's weight; by default the largest reward / 10
+    behavior_quality: float = 0.7  # how often the data's policy acts optimally, not at random
+    dataset_size: int = 2_000  # transitions in a dataset
+    exact: bool = False  # use the true model in place of a dataset, with no sampling error
+    num_datasets: int | None = None  # to compare methods on; by default 20, or 2 for a large table
+
+
+def main(args: Args) -> dict[str, Any]:
+    """Study one dataset closely, then compare the methods on many. Return what run.json holds."""
+    check_args(args)
+    task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
+    milliseconds = time.time_ns() // 10**6
+    run_dir = Path(args.run_dir or f"runs/{task}__cql_tabular__{args.seed}__{milliseconds}")
+    if (run_dir / "checkpoint.pt").exists():
+        raise UserError(f"{run_dir} holds another script's run. Use another --run-dir.")
+    problem = Problem(args)
+    data = "the true model" if args.exact else f"{args.dataset_size:,} transitions"
+    print(f"Run: {args.env_id}, seed {args.seed}, from {data}")
+    print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, quality {args.behavior_quality}")
+
+    methods = solve(problem)
+    comparison = compare(problem, args)
+    results = {
+        "args": asdict(args) | {"cql_alpha": problem.alpha},
+        "returns": report_returns(problem, methods),
+        "guarantees": report_guarantees(problem, methods),
+        "alphas": report_alphas(problem, methods),
+        "datasets": report_comparison(comparison, problem.start),
+    }
+    run_dir.mkdir(parents=True, exist_ok=True)
+    (run_dir / "run.json").write_text(json.dumps(results, indent=2))
+    draw(problem, methods, args.env_id, comparison).savefig(run_dir / "figure.png")
+    print(f"\nFigure: {run_dir / 'figure.png'}")
+    return results
+
+
+# --- Problems ---
+
+
+class Problem:
+    """An MDP, and a dataset of independent draws from the behaviour policy's visits."""
+
+    def __init__(self, args: Args) -> None:
+        torch.manual_seed(args.seed)
+        device = "cuda" if args.cuda and torch.cuda.is_available() else "cpu"
+        outcomes, start = outcome_table(args.env_id)
+        self.start = start.to(device)  # [S]
+        chance, successor, reward, end = outcomes.to(device).unbind(dim=3)  # [S, A, K] each
+        S, A, K = chance.shape
+        floor = min(reward.min().item(), 0) / (1 - args.gamma)
+        self.alpha = reward.abs().max().item() / 10 if args.cql_alpha is None else args.cql_alpha
+
+        def make_model(chance: Tensor, behavior: Tensor) -> Model:
+            transitions = chance.new_zeros(S, A, S)
+            transitions.scatter_add_(2, successor.long(), chance * (1 - end))
+            return Model(transitions, (chance * reward).sum(dim=2), behavior, args.gamma, floor)
+
+        # The truth, and a behaviour policy that mixes optimal and random actions.
+        _, optimal = q_iteration(make_model(chance, chance.new_zeros(S, A)))
+        behavior = args.behavior_quality * optimal + (1 - args.behavior_quality) / A
+        self.true = make_model(chance, behavior)
+        visits = discounted_visits(self.true, self.start)
+
+        # The data, as the frequency of each outcome.
+        self.data = self.true
+        self.error = chance.new_zeros(S, A)  # what a backup from the data may be off by
+        if not args.exact:
+            density = visits[:, None, None] * behavior[:, :, None] * chance
+            # On the CPU, so that every device gets the same data.
+            draws = torch.multinomial(density.flatten().cpu(), args.dataset_size, replacement=True)
+            counts = draws.bincount(minlength=S * A * K).view(S, A, K).to(chance)
+            pair_counts = counts.sum(dim=2)
+            visits = pair_counts.sum(dim=1)
+            frequencies = divide(counts, pair_counts[:, :, None])
+            self.data = make_model(frequencies, divide(pair_counts, visits[:, None]))
+            self.error = worst_case_error(pair_counts, reward, args.gamma)
+        self.state_weights = visits / visits.sum()  # [S], each state's share of the data
+
+        # For linear CQL. Without a constant feature, Theorem D.1's penalty can be negative.
+        self.features = torch.randn(S, A, 8, generator=torch.Generator().manual_seed(0)).to(chance)
+        self.features[:, :, 0] = 1
+
+    def values(self, q: Tensor, policy: Tensor) -> Tensor:
+        """A method's own estimate of its policy's V, and the true V: [2, S]."""
+        _, true_v = value(self.true, policy)
+        return torch.stack([(policy * q).sum(dim=1), true_v])
+
+
+def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
+    """Each pair's K outcomes [S, A, K, (chance, next state, reward, end)], and the start [S]."""
+    if env_id == "random":
+        weights, successor, reward = torch.rand(3, 20, 4, 3, dtype=torch.float64)
+        chance = weights / weights.sum(dim=2, keepdim=True)
+        outcomes = torch.stack([chance, (20 * successor).floor(), 10 * reward, 0 * reward], dim=3)
+        return outcomes, torch.full((20,), 1 / 20, dtype=torch.float64)
+    try:
+        env: Any = gym.make(env_id).unwrapped
+    except (gym.error.Error, ImportError, ValueError) as error:
+        raise UserError(f"Could not make --env-id {env_id}: {error}") from error
+    require(hasattr(env, "P"), f"{env_id} has no transition table. Try FrozenLake-v1 or random.")
+    pairs = []
+    for state in range(len(env.P)):
+        for action in range(len(env.P[state])):
+            pairs.append(torch.tensor(env.P[state][action], dtype=torch.float64))
+    outcomes = torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True)
+    return outcomes.unflatten(0, (len(env.P), -1)), torch.tensor(env.initial_state_distrib)
+
+
+def discounted_visits(model: Model, start: Tensor) -> Tensor:
+    """How often the behaviour policy is in each state [S]."""
+    arrivals = torch.einsum("sa,sat->ts", model.behavior, model.transitions)
+    visits = torch.linalg.solve(torch.eye(len(start)).to(start) - model.gamma * arrivals, start)
+    return visits.masked_fill(visits < 1e-14, 0)  # or rounding reaches states that it cannot
+
+
+def worst_case_error(counts: Tensor, rewards: Tensor, gamma: float) -> Tensor:
+    """In 95% of datasets, no backup of any policy's true Q is off by more than this [S, A]."""
+    S, A, K = rewards.shape
+    log_risk = math.log(2 * S * A / 0.05)  # a union over pairs, and over the two bounds
+    v_max = rewards.abs().max() / (1 - gamma)
+    hoeffding = (rewards.max() - rewards.min()) * math.sqrt((math.log(2) + log_risk) / 2)
+    weissman = gamma * v_max * math.sqrt(2 * (K * math.log(2) + log_risk))  # for transitions
+    return torch.where(counts > 0, (hoeffding + weissman) / counts.sqrt(), v_max)
+
+
+# --- The methods, on one dataset and on many ---
+
+WORST_CASE = "Q-iteration, unseen is worst"
+
+
+def baselines(data: Model) -> dict[str, Solution]:
+    """The methods without a penalty."""
+    cloned = normalize(data.behavior)
+    cloned_q, _ = value(data, cloned)
+    return {
+        "Behaviour cloning": (cloned_q, cloned),
+        "Q-iteration": q_iteration(data),
+        WORST_CASE: q_iteration(pessimistic(data)),
+    }
+
+
+def solve(problem: Problem) -> dict[str, Solution]:
+    """Each method's Q and policy."""
+    data = problem.data
+    alpha = problem.alpha
+    q, policy = cql_control(data, alpha)
+    q1, _ = value(data, policy, alpha, pointwise=True)
+    q2, _ = value(data, policy, alpha)
+    linear_q = linear_cql(problem.features, data, policy, problem.state_weights, alpha)
+    return baselines(data) | {
+        "CQL(H)": (q, policy),
+        "  its policy, by Equation 1": (q1, policy),
+        "  its policy, by Equation 2": (q2, policy),
+        "  its policy, by linear CQL": (linear_q, policy),
+        "CQL(rho)": cql_control(data, alpha, "rho"),
+        "Theorem 3.5's objective": penalized_control(data, alpha),
+    }
+
+
+def compare(first: Problem, args: Args) -> dict[str, Tensor]:
+    """Each method's estimated and true V [datasets, 2, S], from this seed and the next ones."""
+    count = args.num_datasets or (20 if len(first.start) <= 100 else 2)
+    values: dict[str, list[Tensor]] = {}
+    for seed in range(args.seed, args.seed + (1 if args.exact else count)):
+        problem = Problem(replace(args, seed=seed))
+        methods = baselines(problem.data)
+        # With CQL's softmax policy and its view of unseen pairs, this differs by alpha alone.
+        methods["CQL(H) at alpha 0"] = cql_control(pessimistic(problem.data), alpha=0)
+        methods["CQL(H)"] = cql_control(problem.data, problem.alpha)
+        for name, (q, policy) in methods.items():
+            values.setdefault(name, []).append(problem.values(q, policy))
+    return {name: torch.stack(each) for name, each in values.items()}
+
+
+# --- The paper's theorems ---
+
+
+class Claim(NamedTuple):
+    """One statement of a theorem, as it fares on one problem."""
+
+    text: str
+    margin: Tensor  # by how much it holds at the worst state; negative if it does not
+    applies: bool | Tensor  # whether the theorem's conditions are met
+
+
+class Alphas(NamedTuple):
+    """How large alpha must be for Theorem 3.1 or 3.2 to give a lower bound on the truth."""
+
+    worst_case: float  # what the theorem asks for, if the sampling error is only bounded
+    actual: float  # what it asks for, given the size of this dataset's own error
+    least: float  # what is really enough, as errors in both directions cancel
+
+
+def guarantees(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
+    """Each of the paper's claims, in its order."""
+    q, policy = methods["CQL(H)"]
+    yield from lower_bounds(problem, policy)
+    yield from one_backup(problem, q, policy)
+    yield from improvement(problem, methods)
+    yield from appendix_d(problem, q, policy)
+
+
+def lower_bounds(problem: Problem, policy: Tensor) -> Iterator[Claim]:
+    """Theorems 3.1 and 3.2, the paper's main result."""
+    data = problem.data
+    seen = problem.state_weights > 0
+    data_q, data_v = value(data, policy)
+    true_q, true_v = value(problem.true, policy)
+    q1, v1 = value(data, policy, problem.alpha, pointwise=True)
+    _, v2 = value(data, policy, problem.alpha)
+
+    # Against the truth, use the alpha that the theorem asks for. Any will do if there is no error.
+    asked = alphas_needed(problem, policy, pointwise=True).actual or problem.alpha
+    applies = 0 < asked < math.inf
+    safe_q, _ = value(data, policy, asked if applies else problem.alpha, pointwise=True)
+    yield Claim("3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True)
+    yield Claim("3.1  ... and below the true Q", (true_q - safe_q)[seen].min(), applies)
+
+    asked = alphas_needed(problem, policy, pointwise=False).actual or problem.alpha
+    applies = 0 < asked < math.inf
+    _, safe_v = value(data, policy, asked if applies else problem.alpha)
+    yield Claim("3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True)
+    yield Claim("3.2  ... and below the true V", (true_v - safe_v)[seen].min(), applies)
+    yield Claim("3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True)
+
+
+def sampling_error(problem: Problem, policy: Tensor) -> Tensor:
+    """How far the data's backup of the policy's true Q really is from the true one [S, A]."""
+    true_q, _ = value(problem.true, policy)
+    return backup(problem.data, true_q, policy) - backup(problem.true, true_q, policy)
+
+
+def accumulate(data: Model, policy: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """The discounted sum of `amounts` [S, A] that the policy meets from each pair and state on."""
+    return value(data._replace(rewards=amounts), policy)
+
+
+def alphas_needed(problem: Problem, policy: Tensor, pointwise: bool) -> Alphas:
+    """The estimate is off by the errors ahead, less alpha times the penalties ahead. Solve that."""
+    data = problem.data
+    seen_pairs = data.behavior > 0
+    # The theorems' own formula, not `cql_penalty`, so that a fault there would show.
+    penalty = seen_pairs * (divide(policy, data.behavior) - (0 if pointwise else 1))
+
+    def ahead(amounts: Tensor) -> Tensor:
+        q, v = accumulate(data, policy, amounts)
+        return q[seen_pairs] if pointwise else v[problem.state_weights > 0]
+
+    def alpha_to_cover(errors: Tensor) -> float:
+        excess = ahead(errors)
+        ratios = excess / ahead(penalty).clamp(min=0)
+        return torch.where(excess > 1e-9, ratios, 0).max().item()
+
+    true_q, _ = value(problem.true, policy)
+    signed_error = torch.where(seen_pairs, sampling_error(problem, policy), data.floor - true_q)
+    return Alphas(
+        worst_case=alpha_to_cover(seen_pairs * problem.error),
+        actual=alpha_to_cover(seen_pairs * signed_error.abs()),
+        least=alpha_to_cover(signed_error),
+    )
+
+
+def one_backup(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
+    """Theorems 3.3 and 3.4, on what CQL(H)'s backup does."""
+    data = problem.data
+    seen = problem.state_weights > 0
+    penalty = cql_penalty(policy, data.behavior)
+    d_cql = (policy * penalty).sum(dim=1) + 1e-12  # so that rounding does not take it below zero
+    largest_ratio = divide(policy, data.behavior).amax(dim=1)
+    for name, actor in {"softmax": policy, "greedy": greedy(policy)}.items():
+        _, lowered_by = accumulate(data, actor, problem.alpha * penalty)
+        distance = (actor - policy).abs().sum(dim=1) / 2
+        near_softmax = (d_cql >= largest_ratio * distance)[seen].all()
+        text = f"3.3  CQL(H)'s backup underestimates the {name} policy"
+        yield Claim(text, lowered_by[seen].min(), near_softmax)
+
+    differs = d_cql > 1e-9
+    widening = ((data.behavior - policy) * (q - backup(data, q, policy))).sum(dim=1)
+    margin = widening[differs if differs.any() else seen].min()
+    text = "3.4  The backup widens the gap between data and policy"
+    yield Claim(text, margin, problem.alpha > 0 and differs.any())
+
+
+def improvement(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
+    """Theorems 3.5 and 3.6, on the policy that is best under the penalty."""
+    _, best = methods["Theorem 3.5's objective"]
+    _, cloned = methods["Behaviour cloning"]
+
+    def score(model: Model, policy: Tensor, alpha: float = 0.0) -> Tensor:
+        _, v = value(model, policy, alpha)
+        return problem.start @ v
+
+    rivals = [methods[name][1] for name in ("Behaviour cloning", "CQL(H)", "CQL(rho)")]
+    best_rival = max(score(problem.data, rival, problem.alpha).item() for rival in rivals)
+    margin = score(problem.data, best, problem.alpha) - best_rival
+    yield Claim("3.5  The penalised optimum beats its rivals under Equation 2", margin, True)
+
+    # zeta is the sampling error that the two policies meet, less the gain that the data promises.
+    zeta = score(problem.data, cloned) - score(problem.data, best)
+    for policy in (best, cloned):
+        error = sampling_error(problem, policy).abs()
+        zeta += score(problem.data._replace(rewards=error), policy)
+    true_gain = score(problem.true, best) - score(problem.true, cloned)
+    # If the bound allows returns below the floor, no policy could break it.
+    can_fail = score(problem.true, cloned) - zeta > problem.true.floor
+    yield Claim("3.6  It is truly no worse than cloning, less zeta", true_gain + zeta, can_fail)
+
+
+def appendix_d(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
+    """Theorem D.1, on linear features, and D.3, on why Q is pushed up under beta."""
+    data = problem.data
+    target = backup(data, q, policy)
+    one_step = data._replace(rewards=target, gamma=0.0)
+
+    def mean_value(q: Tensor) -> Tensor:
+        return problem.state_weights @ (policy * q).sum(dim=1)
+
+    def excess(alpha: float) -> Tensor:
+        linear_q = linear_cql(problem.features, one_step, policy, problem.state_weights, alpha)
+        return mean_value(linear_q) - mean_value(target)
+
+    drop_per_alpha = excess(0) - excess(1)
+    covers_misfit = drop_per_alpha > 0 and problem.alpha * drop_per_alpha >= excess(0)
+    text = "D.1  A linear backup is below the exact one on average"
+    yield Claim(text, -excess(problem.alpha), covers_misfit)
+
+    nu = normalize((data.behavior > 0).double())
+    halfway = (nu + data.behavior) / 2  # the policy that is overestimated most
+    raised_by = problem.alpha * (halfway * divide(nu - halfway, data.behavior)).sum(dim=1)
+    differs = (nu != normalize(data.behavior)).any()
+    text = "D.3  Pushing Q up under a uniform nu overestimates a policy"
+    yield Claim(text, raised_by.max(), problem.alpha > 0 and differs)
+
+
+# --- The printed report. Each part returns what it prints, for run.json. ---
+
+
+def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict[str, float]]:
+    """What each method expects from the start, and what it gets."""
+    print(f"\n{'Return on this dataset':30}{'estimated':>12}{'true':>12}")
+    returns = {}
+    for name, (q, policy) in methods.items():
+        estimated, true = (problem.values(q, policy) @ problem.start).tolist()
+        print(f"{name:30}{estimated:12.3f}{true:12.3f}")
+        returns[name.strip()] = {"estimated": estimated, "true": true}
+    return returns
+
+
+def report_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
+    """Each claim's margin and verdict."""
+    print(f"\n{'Theorem':64}{'margin':>12}")
+    verdicts = {}
+    for text, margin, applies in guarantees(problem, methods):
+        if applies:
+            verdict = "holds" if margin > -1e-7 else "fails"
+        else:
+            verdict = "too loose to tell" if text.startswith("3.6") else "conditions not met"
+        print(f"{text:64}{margin:z12.4f}  {verdict}")
+        verdicts[text] = {"margin": float(margin), "verdict": verdict}
+    return verdicts
+
+
+def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
+    """The alphas at which CQL(H)'s policy gets a lower bound on its true Q and V."""
+    print(f"\n{'Alpha for a lower bound':30}{'worst-case error':>18}{'actual error':>18}", end="")
+    print(f"{'really enough':>18}")
+    _, policy = methods["CQL(H)"]
+    needed = {}
+    for name, pointwise in {"3.1  on the true Q": True, "3.2  on the true V": False}.items():
+        alphas = alphas_needed(problem, policy, pointwise)
+        print(f"{name:30}" + "".join(f"{alpha:18.4g}" for alpha in alphas))
+        needed[name] = {kind: x if x < math.inf else None for kind, x in alphas._asdict().items()}
+    print("The two claims about true values, above, use the alpha for the actual error.")
+    return needed
+
+
+def report_comparison(comparison: dict[str, Tensor], start: Tensor) -> dict[str, dict]:
+    """Medians over the datasets, and how often each method overestimates or beats CQL(H)."""
+    _, cql_true = (comparison["CQL(H)"] @ start).T
+    title = f"Median of {len(cql_true)} datasets"
+    print(f"\n{title:30}{'estimated':>12}{'true':>12}{'overestimates':>16}{'beats CQL(H)':>16}")
+    returns = {}
+    for name, values in comparison.items():
+        estimated, true = (values @ start).T
+        medians = f"{estimated.quantile(0.5):12.3f}{true.quantile(0.5):12.3f}"
+        counts = f"{(estimated > true + 1e-6).sum():16}{(true > cql_true + 1e-6).sum():16}"
+        print(f"{name:30}{medians}{counts}")
+        returns[name] = {"estimated": estimated.tolist(), "true": true.tolist()}
+    return returns
+
+
+# --- The figure ---
+
+GRIDS = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}  # by number of states
+MAPPED = ["Q-iteration", WORST_CASE, "CQL(H)"]
+
+
+def draw(
+    problem: Problem,
+    methods: dict[str, Solution],
+    title: str,
+    comparison: dict[str, Tensor] | None = None,
+) -> Figure:
+    """Where each method errs, and its estimated against its true return on each dataset."""
+    if comparison is None:  # there is only this dataset
+        comparison = {name: problem.values(*methods[name])[None] for name in MAPPED}
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=[1, 2], squeeze=False).flat
+    draw_maps(top, problem, comparison, title)
+
+    axes = bottom.add_subplot(xlabel="true return", ylabel="estimated return")
+    for (name, values), colour in zip(comparison.items(), ["C7", "C3", "C1", "C9", "C0"]):
+        estimated, true = (values @ problem.start).T.tolist()
+        axes.scatter(true, estimated, color=colour, alpha=0.7, label=name)
+    axes.axline((true[0], true[0]), slope=1, color="black", linewidth=0.8)
+    axes.set_title("A point for each dataset. Above the line is an overestimate.")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def draw_maps(
+    panel: SubFigure, problem: Problem, comparison: dict[str, Tensor], title: str
+) -> None:
+    """Each state's estimated minus true value, averaged over the datasets."""
+    values = torch.stack([comparison[name].mean(dim=0) for name in MAPPED])  # [3, 2, S]
+    errors = (values[:, 0] - values[:, 1]).where(problem.state_weights > 0, math.nan)
+    shape = GRIDS.get(len(problem.start), (1, len(problem.start)))
+    maps = errors.view(3, *shape, -1).nanmean(dim=3).cpu()  # Taxi has many states in a cell
+    limit = maps.nan_to_num().abs().max().item() + 1e-9
+    is_cliff = title.startswith("CliffWalking")
+    key = " S: start, C: cliff, G: goal." if is_cliff else ""
+    panel.suptitle(f"{title}: mean error in each state. Grey: no data.{key}")
+    all_axes = panel.subplots(1, 3, squeeze=False)[0]
+    for axes, name, cells in zip(all_axes, MAPPED, maps.numpy()):
+        image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", vmin=-limit, vmax=limit)
+        axes.set(title=name, xticks=[], yticks=[], facecolor="0.7")
+        if is_cliff:
+            for column, mark in enumerate("SCCCCCCCCCCG"):
+                axes.text(column, 3, mark, ha="center", va="center", weight="bold")
+    panel.colorbar(image, ax=all_axes, label="estimated - true")
+
+
+# --- Errors and the command line ---
+
+
+def check_args(args: Args) -> None:
+    """Refuse settings that make no sense."""
+    limits = {  # the least allowed, and the most
+        "gamma": (0, 1),
+        "seed": (0, 2**31 - 1),
+        "cql_alpha": (0, 2**31 - 1),
+        "behavior_quality": (0, 1),
+        "dataset_size": (1, 10**8),
+        "num_datasets": (1, 10_000),
+    }
+    for name, (least, most) in limits.items():
+        given = getattr(args, name)
+        if given is not None and not least <= given <= most:
+            flag = "--" + name.replace("_", "-")
+            raise UserError(f"{flag} must be from {least} to {most:,}, not {given}.")
+    require(args.gamma < 1, "--gamma must be below 1.")
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse to go on unless `condition` holds."""
     if not condition:
         raise UserError(message)
 
 
 def cli() -> None:
+    """Run `main` as a program of its own, whose errors are short messages."""
     try:
         main(tyro.cli(Args))
     except (UserError, OSError) as error:

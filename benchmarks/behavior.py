@@ -1,0 +1,104 @@
+"""Stochastic policies that record data: fitted to a dataset, or read from a file of weights."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+
+LAYERS = ["fc0", "fc1", "last_fc", "last_fc_log_std"]  # as in the DOPE benchmark (Fu et al. 2021)
+
+
+@dataclass
+class Behavior:
+    """A Gaussian policy on raw observations, with two hidden layers. It runs in NumPy, for speed."""
+
+    weights: list[np.ndarray]  # in the order of LAYERS
+    biases: list[np.ndarray]
+    relu: bool = True  # or else tanh
+    squashed: bool = True  # actions go through a tanh, or else are clipped
+
+    def act(self, obs: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        """A sampled action in [-1, 1]; without `rng`, the most likely one."""
+        x = obs.astype(np.float32)
+        for weight, bias in zip(self.weights[:2], self.biases[:2]):
+            x = weight @ x + bias
+            x = np.maximum(x, 0) if self.relu else np.tanh(x)
+        action = self.weights[2] @ x + self.biases[2]
+        if rng is not None:
+            log_std = self.weights[3] @ x + self.biases[3]
+            action = rng.normal(action, np.exp(np.minimum(log_std, 2)))
+        return np.tanh(action) if self.squashed else action.clip(-1, 1)
+
+
+def load(path: Path) -> Behavior:
+    """Read an .npz file with `{layer}/weight`, `{layer}/bias`, `nonlinearity` and `output_distribution`."""
+    with np.load(path) as file:
+        return Behavior(
+            weights=[file[f"{layer}/weight"].astype(np.float32) for layer in LAYERS],
+            biases=[file[f"{layer}/bias"].astype(np.float32) for layer in LAYERS],
+            relu=file["nonlinearity"] == "relu",
+            squashed=file["output_distribution"] == "tanh_gaussian",
+        )
+
+
+def fit(obs: torch.Tensor, actions: torch.Tensor, seed: int, steps: int = 5000) -> Behavior:
+    """The tanh-Gaussian policy of maximum likelihood, for actions in [-1, 1]."""
+    torch.manual_seed(seed)
+    shift = obs.mean(dim=0)
+    scale = obs.std(dim=0) + 1e-3
+    inputs = (obs - shift) / scale
+    unsquashed = actions.clamp(-0.999, 0.999).atanh()
+    first = nn.Linear(obs.shape[1], 128)
+    second = nn.Linear(128, 128)
+    mean = nn.Linear(128, actions.shape[1])
+    log_std = nn.Linear(128, actions.shape[1])
+    layers = [first, second, mean, log_std]
+    optimizer = torch.optim.Adam(nn.ModuleList(layers).parameters(), lr=1e-3, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        rows = torch.randint(len(obs), (256,))
+        hidden = second(first(inputs[rows]).relu()).relu()
+        normal = torch.distributions.Normal(mean(hidden), log_std(hidden).exp(), validate_args=False)
+        optimizer.zero_grad()
+        (-normal.log_prob(unsquashed[rows]).mean()).backward()
+        optimizer.step()
+        schedule.step()
+    with torch.no_grad():  # fold the standardisation into the first layer
+        first.weight /= scale
+        first.bias -= first.weight @ shift
+    weights = [layer.weight.detach().numpy() for layer in layers]
+    biases = [layer.bias.detach().numpy() for layer in layers]
+    return Behavior(weights, biases)
+
+
+@dataclass
+class Navigator:
+    """Steers an ant through a maze, given a policy that walks in the direction that it is shown."""
+
+    walker: Behavior
+    maze: list[str]  # its rows, with "#" for a wall and "G" for the goal
+
+    def __post_init__(self) -> None:
+        """Search outwards from the goal, so that each cell knows the next one on its way there."""
+        goal = next((i, row.index("G")) for i, row in enumerate(self.maze) if "G" in row)
+        self.next_cell = {goal: goal}
+        frontier = deque([goal])
+        while frontier:
+            i, j = frontier.popleft()
+            for cell in [(i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)]:
+                if self.maze[cell[0]][cell[1]] != "#" and cell not in self.next_cell:
+                    self.next_cell[cell] = (i, j)
+                    frontier.append(cell)
+
+    def act(self, obs: np.ndarray, goal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A step towards the next cell's centre or, in the last cell, the goal; with D4RL's action noise."""
+        cell = (round(obs[1] / 4) + 1, round(obs[0] / 4) + 1)
+        row, column = self.next_cell.get(cell, cell)
+        target = goal if (row, column) == cell else 4.0 * np.array([column - 1, row - 1])
+        direction = 10 * (target - obs[:2]) / max(math.dist(target, obs[:2]), 1e-6)
+        action = self.walker.act(np.concatenate([obs[2:], direction]), rng)
+        return rng.normal(action, 0.2).clip(-1, 1)

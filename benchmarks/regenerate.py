@@ -1,0 +1,94 @@
+"""Record a dataset that stands in for one of D4RL's. Scores on it are not D4RL scores.
+
+    python benchmarks/regenerate.py --env-id hopper-medium-v2 --sources rows.npz --out runs/data/hopper.npz
+
+A source is a file in D4RL's layout, to which a stochastic policy is fitted, or a policy's weights.
+"""
+
+import sys
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import behavior
+import gymnasium as gym
+import numpy as np
+import tyro
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+import cql_continuous as cql
+
+Episode = dict[str, np.ndarray]
+
+
+@dataclass
+class Args:
+    env_id: str  # where to record, as for cql_continuous.py
+    sources: tuple[Path, ...]  # datasets or policies
+    out: Path  # an .npz file
+    shares: tuple[float, ...] = ()  # each source's share of the rows; equal by default
+    size: int = 1_000_000  # rows, which are rounded up to whole episodes
+    seed: int = 1  # seeds the fit and the episodes
+
+
+def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
+    """The policy that a file holds, or else one fitted to its transitions."""
+    if zipfile.is_zipfile(source) and "fc0/weight" in np.load(source):
+        return behavior.load(source)
+    data, _ = cql.make_transitions(cql.read_file(source), env, args.env_id)
+    return behavior.fit(data.obs, data.actions, args.seed)
+
+
+def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Generator) -> Episode:
+    """One episode of sampled actions, in the environment's own units."""
+    assert isinstance(env.action_space, gym.spaces.Box)
+    centre = (env.action_space.high + env.action_space.low) / 2
+    radius = (env.action_space.high - env.action_space.low) / 2
+    return cql.rollout(env, lambda obs: centre + radius * policy.act(obs, rng), int(rng.integers(2**31)))
+
+
+def record_maze(env: cql.AntMaze, navigator: behavior.Navigator, rng: np.random.Generator) -> Episode:
+    """One trajectory which, like D4RL's, runs on through the goal until the time limit."""
+    obs, _ = env.reset(seed=int(rng.integers(2**31)))
+    rows = []
+    truncated = False
+    while not truncated:
+        action = navigator.act(obs, env.goal, rng)
+        next_obs, reward, terminated, truncated, _ = env.step(action)
+        rows.append((obs, action, reward, next_obs, terminated, truncated))
+        obs = next_obs
+    return {key: np.array(column) for key, column in zip(cql.KEYS, zip(*rows))}
+
+
+def record(env: gym.Env, policy: behavior.Behavior, size: float, args: Args, rng: np.random.Generator) -> list[Episode]:
+    """Whole episodes from one policy, until there are `size` rows."""
+    navigator = None
+    if isinstance(env, cql.AntMaze) and policy.weights[0].shape[1] == 29 and policy.relu:
+        navigator = behavior.Navigator(policy, cql.MAZES[args.env_id.split("-")[1]][1].split())
+    episodes = []
+    rows = 0
+    while rows < size:
+        episode = record_maze(env, navigator, rng) if navigator else record_episode(env, policy, rng)
+        episodes.append(episode)
+        rows += len(episode["rewards"])
+    return episodes
+
+
+def main(args: Args) -> None:
+    """Record each source's share, and save them together with a note of where they came from."""
+    shares = np.array(args.shares or [1.0] * len(args.sources))
+    rng = np.random.default_rng(args.seed)
+    episodes = []
+    with cql.make_env(args.env_id) as env:
+        for source, share in zip(args.sources, shares / shares.sum()):
+            recorded = record(env, policy_from(source, env, args), share * args.size, args, rng)
+            mean_return = np.mean([episode["rewards"].sum() for episode in recorded])
+            print(f"{source.name}: {len(recorded):,} episodes, mean return {mean_return:.1f}", flush=True)
+            episodes += recorded
+    columns = {key: np.concatenate([episode[key] for episode in episodes], dtype=np.float32) for key in cql.KEYS}
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(args.out, **columns)
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args, description=__doc__))
