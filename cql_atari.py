@@ -44,7 +44,7 @@ class Config:
     target_network_frequency: int = 2_000  # gradient steps between copies to the target network
     num_quantiles: int = 200  # the Atari network's quantiles for each action
     num_channels: int = 32  # channels of its first convolution; later layers are in proportion
-    center_frames: bool = False  # it subtracts the mean frame and starts larger, to learn sooner
+    center_frames: bool = False  # subtract the mean frame and use larger initial weights
 
     bf16: bool = False  # speed: run the Atari network's hidden layers in bfloat16
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
@@ -127,7 +127,7 @@ class CQL(nn.Module):
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
-        """The greedy action, for one observation or a batch (NumPy's too)."""
+        """The greedy action for a vector or an image, or a batch of either (NumPy's too)."""
         obs = torch.as_tensor(obs, dtype=torch.float32, device=self.device)
         if obs.ndim in (1, 3):  # one vector, or one image [channels, height, width]
             return self.act(obs[None])[0]
@@ -215,7 +215,7 @@ class QuantileNetwork(nn.Module):
 
 
 class Replay(NamedTuple):
-    """A dataset that stores each frame once, where a `Batch` would store it eight times."""
+    """A dataset that stores each frame once, where obs and next_obs hold four copies each."""
 
     frames: Tensor  # [rows, 84, 84], the newest frame of each state
     actions: Tensor
@@ -837,20 +837,32 @@ def read_dopamine(path: Path) -> Iterator[Row]:
         rewards = load_column(sibling("reward"), capacity)
         terminals = load_column(sibling("terminal"), capacity) != 0
 
+        def read_row(i: int) -> Row:
+            frame = np.frombuffer(file.read(FRAME_BYTES), np.uint8).reshape(84, 84)
+            return Row(frame, actions[i], rewards[i], terminals[i], terminals[i])
+
         # The buffer is a ring, and add_count gives its cursor, past which rows are stale.
         count_path = path.with_name(path.name.replace("$store$_action", "add_count"))
         if count_path != path and count_path.exists():
             added = load_column(count_path, 1)[0]
-            rows = known_rows = (added - 1) % capacity + 1
+            yield from map(read_row, range((added - 1) % capacity + 1))
         else:
-            # Take it as full, unless a blank frame follows the last row in which anything happens.
-            rows = capacity
-            known_rows = 1 + np.flatnonzero(actions | (rewards != 0) | terminals).max(initial=3)
-        for i in range(rows):
-            frame = np.frombuffer(file.read(FRAME_BYTES), np.uint8).reshape(84, 84)
-            if i >= known_rows and not frame.any():
-                return
-            yield Row(frame, actions[i], rewards[i], terminals[i], terminals[i])
+            yield from until_unfilled(map(read_row, range(capacity)))
+
+
+def until_unfilled(rows: Iterator[Row]) -> Iterator[Row]:
+    """The rows of a buffer, less the blank frames at its end that were never written."""
+    has_begun = False
+    held_back = []  # padding and dark screens are blank too, but a lit frame follows them
+    for row in rows:
+        held_back.append(row)
+        is_lit = row.frame.any()
+        has_begun |= is_lit
+        if is_lit or not has_begun:
+            yield from held_back
+            held_back.clear()
+        elif len(held_back) > 1000:
+            return
 
 
 def load_array(path: Path) -> np.ndarray:
@@ -958,16 +970,21 @@ def fetch(url: str, start: int) -> Iterator[bytes]:
                 if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                     return  # we have it all
                 response.raise_for_status()
-                # A plain server ignores the range, and starts again from byte 0.
-                position = start if response.status_code == HTTPStatus.PARTIAL_CONTENT else 0
+                is_page = "text/html" in response.headers.get("Content-Type", "")
+                require(not is_page, f"{url} gave a web page. Does this network need a login?")
+                position = 0  # a plain server ignores the range, and starts again
+                size = response.headers.get("Content-Length")
+                if response.status_code == HTTPStatus.PARTIAL_CONTENT:
+                    position = start
+                    size = response.headers.get("Content-Range", "").partition("/")[2]
                 for chunk in response.iter_content(2**16):
                     position += len(chunk)
                     if position > start:
                         yield chunk[start - position :]
                         start = position
                         pauses = list(PAUSES)
-                # Without a length, a cut looks like the end, so ask until nothing new comes.
-                if "Content-Length" in response.headers or start == asked_from:
+                # Without a size, a cut looks like the end, so ask until nothing new comes.
+                if str(position) == size or start == asked_from:
                     return
         except requests.RequestException as error:
             status = 0 if error.response is None else error.response.status_code
@@ -1297,7 +1314,7 @@ def cli() -> None:
     except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
-        sys.exit("Interrupted. To continue, give the run folder printed above as --run-dir.")
+        sys.exit("Interrupted. To continue, repeat the command with --run-dir and its folder.")
     except torch._dynamo.exc.ShortenTraceback as error:  # what a failed compilation raises
         needs = "a C++ compiler"
         if "triton" in repr(error).lower():

@@ -14,7 +14,10 @@ CQL adds one term to the critic's loss, which pushes those actions down and the 
     gap  = log integral exp Q(s, b) db - Q(s, a)        (s, a) from the dataset
     loss = alpha * gap + 1/2 (Q(s, a) - target)^2       Equation 4
 
-Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC.
+alpha rises while the gap is over a threshold. Unlike the paper's, it also has a floor.
+
+Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first read, follow
+variant "h", and skip the options that are off by default.
 Everything above the divider needs only torch, so you can copy it as it is.
 To see it learn in a minute or two: python cql_continuous.py --env-id hopper-demo
 """
@@ -37,9 +40,9 @@ class Config:
 
     cql_variant: Literal["h", "rho", "var"] = "h"  # the form of the penalty (Appendix A)
     cql_alpha: float = 5.0  # the penalty's weight, where Lagrange starts; 0 is offline SAC
-    cql_lagrange: bool = True  # raise alpha while the gap is above the threshold, else lower it
+    cql_lagrange: bool = True  # raise alpha while the gap is over the threshold, else lower it
     cql_threshold: float = 10.0  # the gap that Lagrange allows (the paper's tau)
-    cql_alpha_min: float = 5.0  # Lagrange's floor (not in the paper); it follows a lower alpha
+    cql_alpha_min: float = 5.0  # alpha stays above this, or above --cql-alpha if that is less
     cql_num_actions: int = 10  # actions sampled from each proposal distribution
     cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
     cql_gap_min: float | None = None  # clip each transition's gap from below
@@ -148,6 +151,7 @@ class CQL(nn.Module):
             return bellman_loss + cql_loss
 
         # 3. Lagrange (Appendix F): descending this raises alpha while the gap is over its budget.
+        # It is written on log alpha, as SAC's is for its entropy weight.
         alpha_loss = -self.log_alpha * (gap.detach().mean() - args.cql_threshold)
         return bellman_loss + cql_loss + alpha_loss
 
@@ -159,7 +163,7 @@ class CQL(nn.Module):
             q_sampled = resampled_q(self.critics, obs, actions, log_density, args.cql_variant)
         else:
             q_sampled = self.critics(obs, actions)  # [critics, batch, n]
-        if args.cql_pointwise:  # Equation 1 does not push the data up
+        if args.cql_pointwise:  # the same gap, with no gradient through the data's Q
             q_data = q_data.detach()
         gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)  # [critics, batch]
         if args.cql_gap_min is not None:
@@ -178,6 +182,7 @@ class CQL(nn.Module):
         if self.args.cql_variant == "var":
             return uniform, uniform_log_density
         # Uniform actions find stray peaks anywhere; the policy's find those that it is climbing.
+        # Each set estimates the same integral, so they can be pooled.
         proposals = [(uniform, uniform_log_density), pi.sample(n)]
         if self.args.cql_next_actions:
             # Drawn at s', but scored at s like the rest: the integral is over Q(s, b) alone.
@@ -313,9 +318,12 @@ class Critics(nn.Module):
             self.biases.append(bias)
 
     def forward(self, obs: Tensor, actions: Tensor, frozen: bool = False) -> Tensor:
-        """Q [critics, batch] of actions [batch, act_dim], or Q [critics, batch, n] of n a state.
+        """Score one action at each state, or n of them.
 
-        Those are [batch, n, act_dim], or [critics, batch, n, act_dim] if each critic has its own.
+            actions [batch, act_dim]              ->  Q [critics, batch]
+            actions [batch, n, act_dim]           ->  Q [critics, batch, n]
+            actions [critics, batch, n, act_dim]  ->  the same, each critic scoring its own
+
         When `frozen`, gradients reach the actions but not the weights.
         """
         if actions.ndim == 2:
@@ -396,7 +404,7 @@ import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import asdict, fields, make_dataclass
 from http import HTTPStatus
@@ -424,12 +432,13 @@ if TYPE_CHECKING:
 
 Metrics = dict[str, float]
 Columns = dict[str, np.ndarray]  # a dataset in D4RL's layout: an array for each of KEYS
+Shapes = dict[str, tuple[int, ...]]  # of the arrays in a file, by name
 Settings = TypeVar("Settings")
 
 
 @dataclass(kw_only=True)
 class TaskSettings:
-    """What to learn from, and which preset to start with."""
+    """What to learn from, which preset to start with, and what surrounds the algorithm."""
 
     env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id; hopper-demo; or none
     dataset: str | None = None  # your own .hdf5 or .npz file; with no simulator, add --env-id none
@@ -438,6 +447,7 @@ class TaskSettings:
     normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
     reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
     reward_shift: float = 0.0  # see --reward-scale
+    policy_tau: float = 1.0  # below 1, score and export a Polyak average of the actor
 
 
 @dataclass(kw_only=True)
@@ -483,11 +493,12 @@ QUICK = dict(
     total_timesteps=24_000,
     eval_frequency=6_000,
     eval_episodes=10,
-    hidden_size=128,
+    hidden_size=64,
     batch_size=128,
     q_lr=1e-3,
     policy_lr=3e-4,
-    tau=0.02,
+    tau=0.05,
+    policy_tau=0.001,
     cql_num_actions=4,
     cql_resample=True,
 )
@@ -563,12 +574,13 @@ def main(args: Args) -> Metrics:
         print_advice(args, data.rewards)
 
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
+        actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
         if env is None:
             low, high = np.array(stats["action_bounds"], np.float32)
-            policy = Policy(agent.actor, obs_mean, obs_std, Box(low, high))
-            evaluation = functools.partial(evaluate_on_data, agent, data)
+            policy = Policy(actor, obs_mean, obs_std, Box(low, high))
+            evaluation = functools.partial(evaluate_on_data, agent, actor, data)
         else:
-            policy = Policy(agent.actor, obs_mean, obs_std, cast(Box, env.action_space))
+            policy = Policy(actor, obs_mean, obs_std, cast(Box, env.action_space))
             evaluation = functools.partial(evaluate, agent, policy, env, stats)
         metrics = train(agent, policy, data, stats, run_dir, evaluation)
     print_summary(metrics, stats)
@@ -764,22 +776,38 @@ class Policy(nn.Module):
         return torch.lerp(self.low, self.high, (actions + 1) / 2)
 
 
+def averaged_actor(agent: CQL, tau: float) -> Actor:
+    """A copy of the actor that follows it slowly. At a high learning rate it acts more steadily."""
+    average = copy.deepcopy(agent.actor).requires_grad_(False)
+    agent.add_module("averaged_actor", average)  # so that checkpoints hold it
+
+    @torch.no_grad()
+    def follow(*_: object) -> None:
+        steps = agent.optimizer.state[agent.actor.head.bias]["step"]
+        rate = (10 / steps).clamp(tau, 1)  # faster at first, to forget the untrained actor
+        for slow, fast in zip(average.parameters(), agent.actor.parameters()):
+            slow.lerp_(fast, rate)
+
+    agent.optimizer.register_step_post_hook(follow)
+    return average
+
+
 @torch.no_grad()
 def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: "DatasetStats") -> Metrics:
     """The return, and the critics' prediction against what is then earned (the paper's Table 4)."""
     args = cast(Args, agent.args)
-    policy = copy.deepcopy(policy).cpu()
+    on_cpu = copy.deepcopy(policy).cpu()
 
     def act(obs: np.ndarray) -> np.ndarray:
-        return policy(torch.tensor(obs[None]).float())[0].numpy()
+        return on_cpu(torch.tensor(obs[None]).float())[0].numpy()
 
     returns = []
     predicted = []
     actual = []
     for number in range(args.eval_episodes):
         episode = rollout(env, act, seed=args.seed * args.eval_episodes + number)
-        start = (torch.tensor(episode["observations"][:1]) - policy.obs_mean) / policy.obs_std
-        predicted.append(predicted_value(agent, start.float().to(agent.device)))
+        start = (torch.tensor(episode["observations"][:1]) - on_cpu.obs_mean) / on_cpu.obs_std
+        predicted.append(predicted_value(agent, policy.actor, start.float().to(agent.device)))
         rewards = episode["rewards"]
         returns.append(rewards.sum())
         # Q is in training's units, and Kitchen's data holds a running count of the goals met.
@@ -796,16 +824,17 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: "DatasetStats") ->
 
 
 @torch.no_grad()
-def evaluate_on_data(agent: CQL, data: Batch) -> Metrics:
+def evaluate_on_data(agent: CQL, actor: Actor, data: Batch) -> Metrics:
     """What can be known without a simulator."""
     # An episode starts at each row that does not follow on from the row before it.
     follows = (data.obs[1:] == data.next_obs[:-1]).all(dim=1) & (data.terminals[:-1] == 0)
     starts = np.flatnonzero([True, *(~follows).tolist()])
     some_starts = starts[:: 1 + len(starts) // 10_000]
     some_rows = slice(None, None, 1 + len(data.obs) // 10_000)
-    distance = (agent.act(data.obs[some_rows]) - data.actions[some_rows]).abs().mean().item()
+    actions = actor(data.obs[some_rows]).mean.tanh().squeeze(1)
+    distance = (actions - data.actions[some_rows]).abs().mean().item()
     metrics = {
-        "eval/q_estimate": predicted_value(agent, data.obs[some_starts]),
+        "eval/q_estimate": predicted_value(agent, actor, data.obs[some_starts]),
         "eval/action_distance": distance / 2,  # as a share of the range, which is -1 to 1
     }
     shuffled = len(starts) - data.terminals.sum() > len(data.obs) / 2
@@ -816,9 +845,9 @@ def evaluate_on_data(agent: CQL, data: Batch) -> Metrics:
     return metrics
 
 
-def predicted_value(agent: CQL, obs: Tensor) -> float:
-    """The lowest critic's Q for the policy's own action, averaged over `obs`."""
-    return agent.critics(obs, agent.act(obs)).amin(dim=0).mean().item()
+def predicted_value(agent: CQL, actor: Actor, obs: Tensor) -> float:
+    """The lowest critic's Q for the actor's deterministic action, averaged over `obs`."""
+    return agent.critics(obs, actor(obs).mean.tanh()).amin(dim=0).mean().item()
 
 
 def normalized(episode_return: float, stats: "DatasetStats") -> Metrics:
@@ -845,6 +874,8 @@ def rollout(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seed: int) ->
 # --- Data: from any source to transitions ---
 
 KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
+REQUIRED = ["observations", "actions", "rewards", "terminals"]
+# A mended log may also have "cuts": flags for the rows after which the recording breaks off.
 
 
 class DatasetStats(TypedDict):
@@ -928,8 +959,7 @@ def make_transitions(raw: Columns, env: gym.Env | None, env_id: str) -> tuple[Ba
 
 def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
     """The arrays as finite float32, shaped [rows] or [rows, size] to fit the environment."""
-    for key in REQUIRED:
-        require(key in raw, f"The dataset has no '{key}'. It needs {', '.join(REQUIRED)}.")
+    require_columns(raw)
     arrays = {key: np.atleast_1d(np.asarray(raw[key], np.float32)) for key in raw}
     rows = len(arrays["observations"])
     for key, array in arrays.items():
@@ -962,10 +992,17 @@ def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
     return arrays
 
 
+def require_columns(raw: Columns) -> None:
+    """Refuse a dataset that lacks an essential column."""
+    for key in REQUIRED:
+        remedy = f"It needs {', '.join(REQUIRED)}, each as one array for all the steps."
+        require(key in raw, f"The dataset has no '{key}'. {remedy}")
+
+
 def episode_ends(data: Columns, env: gym.Env | None, env_id: str) -> np.ndarray:
     """Whether each row is the last of its episode, for whatever reason."""
     ends = np.full(len(data["rewards"]), False)
-    for key in ("timeouts", "cuts"):  # cuts are breaks in the recording; see `load_own_file`
+    for key in ("timeouts", "cuts"):
         ends |= data.get(key, 0) != 0
     if task_name(env_id) != "antmaze":  # whose trajectories run on through the goal
         ends |= data["terminals"] != 0
@@ -996,7 +1033,7 @@ def scale_actions(actions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.
         count = f"{outside} of the dataset's {actions.size} action values"
         warn(f"{count} were out of bounds, and have been clipped. {ranges}")
     elif in_unit_box or narrow:
-        warn(f"other units? {ranges} Save actions in the environment's units, or mend its bounds.")
+        warn(f"the actions may be in other units. {ranges} Convert them, or mend the bounds.")
     width = np.where(high > low, high - low, 1)
     return (2 * actions.clip(low, high) - (high + low)) / width
 
@@ -1025,7 +1062,6 @@ def observation_scale(obs: Tensor, standardize: bool) -> tuple[Tensor, Tensor]:
 
 # --- Data: files, and logs as people save them ---
 
-REQUIRED = ["observations", "actions", "rewards", "terminals"]
 DONES = "done dones_float is_done"  # flags that may not tell a time limit from a real end
 NAMES = {  # what each column may be called, best first; see `spelling`
     "observations": "observation obs state s o",
@@ -1033,9 +1069,9 @@ NAMES = {  # what each column may be called, best first; see `spelling`
     "rewards": "reward rew r",
     "next_observations": "next_observation next_obs next_state new_observation new_obs new_state "
     "observation_next obs_next state_next obs2 next_s s_next s2 o2",
-    "terminals": f"termination terminal terminated is_terminal term {DONES}",
+    "terminals": f"termination terminal terminated term {DONES}",
     "timeouts": "truncation timeout truncated trunc time_limit TimeLimit.truncated "
-    f"episode_terminal is_last {DONES}",
+    f"episode_terminal {DONES}",
 }
 HINTS = {  # if a column is missing, an unread key with one of these in its name may hold it
     "next_observations": "next|prime|tp1",
@@ -1052,28 +1088,31 @@ def load_own_file(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]
     shapes = list_arrays(path)
     names = choose_names(shapes)
     try:
-        for key in REQUIRED:
-            if key not in names:
-                raise UserError(f"The dataset has no '{key}', as one array for all the steps.")
-        log = flatten_streams(read_file(path, names))
+        log = read_file(path, names)
+        require_columns(log)
+        log = flatten_streams(log)
         log = split_final_observations(log, env, args.env_id)
         log = drop_unfilled_rows(check_arrays(log, env))
         log = drop_reset_rows(log, episode_ends(log, env, args.env_id))
+        if not np.isin(log["terminals"], (0, 1)).all():
+            warn(f"'{names['terminals']}' is not all 0 or 1. Any other value is read as an end.")
         log = separate_time_limits(log, names["terminals"], env, args.env_id)
         data, stats = make_transitions(log, env, args.env_id)
     except UserError as error:
         found = shorten([f"{name} {list(shape)}" for name, shape in shapes.items()])
-        raise UserError(f"{error}\n{path} holds {found}. {MANUAL}") from error
+        problem = str(error).splitlines()[0]
+        raise UserError(f"{problem}\n{path} holds {found}. {MANUAL}") from error
 
-    # A run that began on the file as it stands, under D4RL's names alone, continues on that.
+    # Earlier releases read only D4RL's names and mended nothing. Their runs continue that way.
     began_with = load_checkpoint(args.run_dir).get("dataset", stats)["checksum"]
     if began_with != stats["checksum"]:
-        strict = [*KEYS, "terminations", "truncations"]
+        old_names = [*KEYS, "terminations", "truncations"]
+        old_shapes = {name: shapes[name] for name in shapes if name in old_names}
         with suppress(UserError):
-            unmended = read_file(path, choose_names([name for name in shapes if name in strict]))
+            unmended = read_file(path, choose_names(old_shapes))
             old_data, old_stats = make_transitions(unmended, env, args.env_id)
             if old_stats["checksum"] == began_with:
-                warn("this run began on the file unmended, and so continues. A new run is better.")
+                warn("this run continues on its old reading of the file. A new run is better.")
                 return old_data, old_stats
 
     ends = episode_ends(log, env, args.env_id)
@@ -1082,7 +1121,7 @@ def load_own_file(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]
     return data, stats
 
 
-def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
+def list_arrays(path: Path) -> Shapes:
     """The name and shape of each array in an .hdf5 or .npz file, from its headers alone."""
     require(path.is_file(), f"There is no file at {path}. Check --dataset.")
     shapes = {}
@@ -1124,17 +1163,30 @@ def spelling(name: str) -> str:
     return re.sub(r"(?<=.)s?(buf|buffer)?$", "", letters)
 
 
-def choose_names(found: Iterable[str]) -> dict[str, str]:
+def choose_names(shapes: Shapes) -> dict[str, str]:
     """The file's name for each column that it has. No key serves for two."""
-    unused = sorted(found, key=lambda name: name not in KEYS)  # D4RL's spelling wins a tie
-    names = {}
+    unused = sorted(shapes, key=lambda name: name not in KEYS)  # D4RL's spelling wins a tie
+    names: dict[str, str] = {}
     for column, known in NAMES.items():
         for candidate, name in product(known.split(), unused):
-            if spelling(name) == spelling(candidate):
+            if spelling(name) == spelling(candidate) and fits(column, name, names, shapes):
                 names[column] = name
                 unused.remove(name)
                 break
     return names
+
+
+def fits(column: str, name: str, chosen: dict[str, str], shapes: Shapes) -> bool:
+    """Whether a key with a likely name is that column, and not, say, a scalar `time_limit`."""
+    if column in REQUIRED or name in KEYS or not {"observations", "rewards"} <= chosen.keys():
+        return True
+    if column == "timeouts":
+        return shapes[name][:1] == shapes[chosen["rewards"]][:1]
+    # Beside both `obs` and `state`, `next_state` follows the simulator's state.
+    has_other_state = "state" in map(spelling, shapes.keys() - chosen.values())
+    if has_other_state and "state" in spelling(name):
+        return False
+    return shapes[name] == shapes[chosen["observations"]]
 
 
 def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
@@ -1145,12 +1197,13 @@ def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
     if needed > free_memory():
         sizes = f"{needed / 1e9:.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free"
         raise UserError(f"Loading {path} needs {sizes}. Save fewer rows.")
-    reader: Callable = (
-        h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
-    )  # neither unpickles
+    # Neither reader unpickles.
+    reader: Callable = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
     with explain_file(path), reader(path) as file:
-        arrays = {column: file[name][()] for column, name in names.items()}
-        return {key: np.atleast_1d(np.asarray(arrays[key], np.float32)) for key in arrays}
+        return {
+            column: np.atleast_1d(np.asarray(file[name][()], np.float32))
+            for column, name in names.items()
+        }
 
 
 def flatten_streams(log: Columns) -> Columns:
@@ -1196,7 +1249,9 @@ def drop_unfilled_rows(log: Columns) -> Columns:
     for key in log.keys() & KEYS:
         blank &= ~log[key].reshape(len(blank), -1).any(axis=1)
     after_blank = np.append(False, blank[:-1])
-    if not (blank & after_blank).any():
+    # If a step leads to an observation of zero, that is a real state, where a system may idle.
+    leads_to_zero = "next_observations" in log and not log["next_observations"][~blank].any(1).all()
+    if leads_to_zero or not (blank & after_blank).any():
         return log
     require(not blank.all(), "The dataset is all zeros. Save the buffer once it has been filled.")
     return drop_rows(log, blank, "they are all zeros, like the unfilled part of a buffer")
@@ -1205,22 +1260,31 @@ def drop_unfilled_rows(log: Columns) -> Columns:
 def drop_reset_rows(log: Columns, ends: np.ndarray) -> Columns:
     """Drop the steps that leap across a reset, which a vector environment records as any other."""
     obs = log["observations"]
-    rewards = log["rewards"]
     has_successors = "next_observations" in log
     next_obs = log["next_observations"] if has_successors else np.roll(obs, -1, axis=0)
-    last = np.flatnonzero((ends & (log.get("cuts", 0) == 0))[:-1])  # each has a row after it
-    if len(last) < 2 or not np.array_equal(next_obs[last], obs[last + 1]):
+    # Resets were recorded only if each episode's last observation is the next one's first.
+    # The same environment's next row is `stride` rows on: 1, unless several are interleaved.
+    strides = [k for k in range(1, min(257, len(obs))) if np.array_equal(next_obs[0], obs[k])]
+    stride = min(strides, default=1)
+    last_rows = np.flatnonzero((ends & (log.get("cuts", 0) == 0))[:-stride])
+    first_rows = last_rows + stride
+    if len(last_rows) < 2 or not np.array_equal(next_obs[last_rows], obs[first_rows]):
         return log
-    step_sizes = np.linalg.norm((next_obs - obs) / (obs.std(axis=0) + 1e-9), axis=1)
-    leap = 3 * np.median(step_sizes)
+
+    moves = np.abs(next_obs - obs) / (obs.std(axis=0) + 1e-9)
+
+    def leaps(rows: np.ndarray) -> bool:
+        """Whether most observations move much further than usual at these rows."""
+        further = np.median(moves[rows], axis=0) > 3 * moves.mean(axis=0)
+        return further.sum() > moves.any(axis=0).sum() / 2
 
     wrong = np.full(len(obs), False)
-    timed_out = last[log["terminals"][last] == 0]
-    pays_often = has_successors and np.mean(rewards != 0) > 0.5
-    if not rewards[last + 1].any() and (pays_often or np.median(step_sizes[last + 1]) > leap):
-        wrong[last + 1] = True  # Gymnasium's way: the step after an end is a reset, and pays 0
-    elif has_successors and len(timed_out) and np.median(step_sizes[timed_out]) > leap:
-        wrong[timed_out] = True  # the older way: the last step returns the new episode's start
+    timed_out = (log.get("timeouts", 0) != 0) & (log["terminals"] == 0)
+    dense_rewards = has_successors and np.mean(log["rewards"] != 0) > 0.5
+    if not log["rewards"][first_rows].any() and (dense_rewards or leaps(first_rows)):
+        wrong[first_rows] = True  # Gymnasium's way: the step after an end is a reset, and pays 0
+    elif has_successors and timed_out.any() and leaps(timed_out):
+        wrong = timed_out  # the older way: the last step returns the new episode's start
     return drop_rows(log, wrong, "they lead from one episode's end to the next one's start")
 
 
@@ -1234,42 +1298,42 @@ def drop_rows(log: Columns, wrong: np.ndarray, reason: str) -> Columns:
 
 
 def separate_time_limits(log: Columns, name: str, env: gym.Env | None, env_id: str) -> Columns:
-    """Find the time limits among the terminals, which the file calls `name`."""
+    """Take the time limits out of a done flag. Under any other `name`, only warn of them."""
     terminals = log["terminals"] != 0
-    timeouts = log.get("timeouts", 0 * terminals) != 0
-    is_dones = spelling(name) in map(spelling, DONES.split())
-    if "timeouts" in log and is_dones:  # as in Stable-Baselines3, where a time limit sets both
-        return log | {"terminals": terminals & ~timeouts}
-    if (timeouts & ~terminals)[:-1].any():  # the file tells the two apart
-        return log
+    timeouts = log.get("timeouts", 0) != 0
+    at_limit = terminals & at_time_limit(episode_ends(log, env, env_id), time_limit(env))
+    is_done_flag = spelling(name) in map(spelling, DONES.split())
+    remedy = "Save real ends in 'terminals' alone, and time limits in 'timeouts' alone."
 
-    # Suspect the episodes that last just as long as the environment allows, or as any does.
-    ends = episode_ends(log, env, env_id)
+    if is_done_flag and "timeouts" in log:  # as in Stable-Baselines3, where a limit sets both
+        return log | {"terminals": terminals & ~timeouts}
+    if is_done_flag and terminals.any():
+        guess = f"{at_limit.sum():,} of its {terminals.sum():,} ends are read as time limits"
+        warn(f"'{name}' does not say why an episode ended. By their lengths, {guess}. {remedy}")
+        return log | {"terminals": terminals & ~at_limit, "cuts": at_limit + log.get("cuts", 0)}
+
+    suspects = at_limit
+    if "timeouts" in log:  # suspect only a file that never sets a timeout without a terminal
+        suspects = at_limit & timeouts & terminals[timeouts].all()
+    if suspects.any():
+        problem = f"'{name}' is set at {suspects.sum():,} ends that look like time limits"
+        warn(f"{problem}, and stops bootstrapping there. {remedy}")
+    return log
+
+
+def at_time_limit(ends: np.ndarray, limit: int) -> np.ndarray:
+    """The last rows of the episodes that reach `limit`, or that often tie for the longest."""
     lengths = np.zeros(len(ends), int)
     lengths[ends] = np.diff(np.flatnonzero(ends), prepend=-1)
-    longest = (lengths == lengths.max()) & (lengths > 1)
-    often_tied = longest.sum() >= max(2, ends.sum() / 5)
-    only_longest_time_out = np.array_equal(timeouts[:-1], longest[:-1]) and timeouts[:-1].any()
-    suspects = terminals & longest
-    if not often_tied and not only_longest_time_out:
-        suspects = terminals & (lengths == time_limit(env))
-    if "timeouts" in log:
-        suspects &= timeouts
-    if not suspects.any():
-        return log
-
-    problem = f"{suspects.sum():,} episodes end with '{name}' set at what looks like a time limit"
-    remedy = "Save real ends as 'terminals' and time limits as 'timeouts', to leave no doubt."
-    if "timeouts" not in log and not is_dones:
-        warn(f"{problem}, but are read as real ends. {remedy}")
-        return log
-    warn(f"{problem}, and are read as time limits. {remedy}")
-    return log | {"terminals": terminals & ~suspects, "cuts": suspects | (log.get("cuts", 0) != 0)}
+    longest = lengths == lengths.max()
+    if lengths.max() > 1 and longest.sum() >= max(2, ends.sum() / 10):
+        return longest
+    return lengths == limit
 
 
 def report_reading(
     names: dict[str, str],
-    shapes: dict[str, tuple[int, ...]],
+    shapes: Shapes,
     ends: np.ndarray,
     terminals: np.ndarray,
 ) -> None:
@@ -1305,8 +1369,10 @@ def check_successors(log: Columns, ends: np.ndarray) -> None:
         return np.abs(obs[lag:] - obs[:-lag]).mean(axis=0)[varying]
 
     # For each column: about 0 if it moves smoothly, and 1 if neighbours are as unlike as any rows.
-    roughness = change(1) / (1.13 * obs.std(axis=0)[varying])
-    lags = range(2, min(65, int(len(ends) / ends.sum() / 2)))
+    roughness = change(1) / np.abs(obs - np.random.default_rng(0).permutation(obs)).mean(0)[varying]
+    # Among k interleaved environments, rows k apart are the most alike. Try up to 64.
+    half_an_episode = len(ends) // (2 * ends.sum())
+    lags = range(2, min(65, half_an_episode))
     interleaved = any(np.median(change(lag) / change(1)) < 0.5 for lag in lags)
     if roughness.min() > 0.7 or (interleaved and np.median(roughness) > 0.5):
         warn(
@@ -1493,16 +1559,21 @@ def fetch(url: str, start: int) -> Iterator[bytes]:
                 if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                     return  # we have it all
                 response.raise_for_status()
-                # A plain server ignores the range, and starts again from byte 0.
-                position = start if response.status_code == HTTPStatus.PARTIAL_CONTENT else 0
+                is_page = "text/html" in response.headers.get("Content-Type", "")
+                require(not is_page, f"{url} gave a web page. Does this network need a login?")
+                position = 0  # a plain server ignores the range, and starts again
+                size = response.headers.get("Content-Length")
+                if response.status_code == HTTPStatus.PARTIAL_CONTENT:
+                    position = start
+                    size = response.headers.get("Content-Range", "").partition("/")[2]
                 for chunk in response.iter_content(2**16):
                     position += len(chunk)
                     if position > start:
                         yield chunk[start - position :]
                         start = position
                         pauses = list(PAUSES)
-                # Without a length, a cut looks like the end, so ask until nothing new comes.
-                if "Content-Length" in response.headers or start == asked_from:
+                # Without a size, a cut looks like the end, so ask until nothing new comes.
+                if str(position) == size or start == asked_from:
                     return
         except requests.RequestException as error:
             status = 0 if error.response is None else error.response.status_code
@@ -2084,7 +2155,7 @@ def check_args(args: Args) -> None:
     check(args, "cql_threshold reward_shift", "finite", math.isfinite)
     check(args, "cql_gap_min", "finite", lambda x: x is None or math.isfinite(x))
     check(args, "gamma", "at least 0 and below 1", lambda x: 0 <= x < 1)
-    check(args, "tau", "above 0 and at most 1", lambda x: 0 < x <= 1)
+    check(args, "tau policy_tau", "above 0 and at most 1", lambda x: 0 < x <= 1)
     check(args, "cql_variant", "h, rho or var", lambda x: x in ("h", "rho", "var"))
     if args.cql_variant == "var":
         check(args, "cql_num_actions", "at least 2 for CQL(var)", lambda x: x > 1)
@@ -2122,7 +2193,7 @@ def cli() -> None:
     except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
-        sys.exit("Interrupted. To continue, give the run folder printed above as --run-dir.")
+        sys.exit("Interrupted. To continue, repeat the command with --run-dir and its folder.")
     except torch._dynamo.exc.ShortenTraceback as error:  # what a failed compilation raises
         needs = "a C++ compiler"
         if "triton" in repr(error).lower():

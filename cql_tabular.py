@@ -5,10 +5,10 @@
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 
 Offline, Q-iteration's max picks the actions that were never tried, or were lucky. CQL pushes Q
-down under a distribution mu, and up under beta, the behaviour policy that made the data:
+down under mu, the policy being learned, and up under beta, the policy that made the data:
 
     min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2        Equation 2
-    Q = target - alpha (mu / beta - 1)                                  its solution
+    Q = target - alpha (mu / beta - 1)                                  its solution, at each pair
 
 Read down from `backup` to `cql_control`. S is the number of states, and A of actions.
 Everything above the divider needs only torch, so you can copy it as it is.
@@ -50,7 +50,7 @@ def iterate(model: Model, improve: Callable[[Tensor, Tensor], Solution]) -> Solu
         q, policy = improve(backup(model, q, policy), last_q)
         if (q - last_q).abs().max() <= 1e-11 * (1 + q.abs().max()):
             return q, policy
-    raise UserError("Q did not settle: a softmax backup need not. Try another --cql-alpha.")
+    raise UserError("Q did not settle, as can happen with a softmax. Try another --cql-alpha.")
 
 
 def q_iteration(model: Model) -> Solution:
@@ -71,7 +71,8 @@ def greedy(q: Tensor) -> Tensor:
 def pessimistic(model: Model) -> Model:
     """The cure for actions never tried: believe the worst of them.
 
-    Any alpha above 0 does this, since no Bellman error holds such a pair up against the penalty.
+    CQL does this at any alpha above 0. An unseen pair has no Bellman error to resist the penalty,
+    which would drive its Q down without limit. We stop at the floor.
     """
     unseen = model.behavior == 0
     rewards = model.rewards.masked_fill(unseen, model.floor)
@@ -108,22 +109,6 @@ def value(
     return q, v
 
 
-def cql_evaluate(
-    transitions: Tensor,
-    rewards: Tensor,
-    policy: Tensor,
-    behavior: Tensor,
-    gamma: float,
-    alpha: float,
-    pointwise: bool = False,
-) -> Tensor:
-    """The Q of `value`, from bare tables."""
-    floor = min(rewards.min().item(), 0) / (1 - gamma)
-    model = Model(transitions, rewards, behavior, gamma, floor)
-    q, _ = value(model, policy, alpha, pointwise)
-    return q
-
-
 def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
     """CQL(H), which pushes down whatever looks best: mu = softmax(Q), as in Equation 4.
 
@@ -131,22 +116,23 @@ def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
     """
     if variant not in ("h", "rho"):
         raise ValueError(f"variant must be h or rho, not {variant!r}")
-    barred = torch.zeros_like(model.rewards)  # added to Q, it keeps actions out of a softmax
+    mask = torch.zeros_like(model.rewards)  # added to Q, it keeps actions out of a softmax
     if alpha > 0:
         model = pessimistic(model)
         has_data = model.behavior.any(dim=1, keepdim=True)
-        barred[has_data & (model.behavior == 0)] = -math.inf
+        mask[has_data & (model.behavior == 0)] = -math.inf
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
-        log_prior = barred + last_q if variant == "rho" else barred
+        # The previous policy is softmax(last_q), so last_q is its log, up to a constant.
+        log_prior = mask + last_q if variant == "rho" else mask
         q = conservative_q(target, model.behavior, alpha, log_prior, guess=last_q)
-        policy = (q + barred).softmax(dim=1)  # the policy of Theorem 3.3
+        policy = (q + mask).softmax(dim=1)  # the policy of Theorem 3.3
         return q, policy
 
     return iterate(model, improve)
 
 
-# --- That is CQL. What follows is its solver, and two relatives from the paper's theory. ---
+# --- That is CQL. What follows is its solver, and its relatives in the paper's theory. ---
 
 
 def conservative_q(
@@ -183,6 +169,22 @@ def conservative_q(
     return q
 
 
+def cql_evaluate(
+    transitions: Tensor,
+    rewards: Tensor,
+    policy: Tensor,
+    behavior: Tensor,
+    gamma: float,
+    alpha: float,
+    pointwise: bool = False,
+) -> Tensor:
+    """The Q of `value`, from bare tables."""
+    floor = min(rewards.min().item(), 0) / (1 - gamma)
+    model = Model(transitions, rewards, behavior, gamma, floor)
+    q, _ = value(model, policy, alpha, pointwise)
+    return q
+
+
 def penalized_control(model: Model, alpha: float) -> Solution:
     """Theorem 3.5: the policy whose conservative `value` is highest."""
     if alpha == 0:
@@ -190,7 +192,7 @@ def penalized_control(model: Model, alpha: float) -> Solution:
     beta = model.behavior
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
-        # It is beta * max(0, target - level) / (2 alpha), at the level where that sums to 1.
+        # The best policy is beta * max(0, target - level) / (2 alpha), where that sums to 1.
         # Find the level that keeping the best 1, 2, ... actions would need; the highest is right.
         ranked, order = target.sort(dim=1, descending=True)
         weights = beta.gather(1, order)
@@ -266,7 +268,7 @@ def main(args: Args) -> dict[str, Any]:
     task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
     milliseconds = time.time_ns() // 10**6
     run_dir = Path(args.run_dir or f"runs/{task}__cql_tabular__{args.seed}__{milliseconds}")
-    if (run_dir / "checkpoint.pt").exists():
+    if (run_dir / "checkpoint.pt").exists() or (run_dir / "run.lock").exists():
         raise UserError(f"{run_dir} holds another script's run. Use another --run-dir.")
     problem = Problem(args)
     data = "the true model" if args.exact else f"{args.dataset_size:,} transitions"

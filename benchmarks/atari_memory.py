@@ -1,4 +1,4 @@
-"""Peak memory of a short cql_atari.py run on 50,000 and 500,000 frames, in both formats. For Linux."""
+"""Peak memory of cql_atari.py on 50,000 and 500,000 frames, in both formats. For Linux."""
 
 import gzip
 import io
@@ -19,12 +19,18 @@ FRAME = np.arange(84 * 84).reshape(84, 84).astype("u1")
 def write_dopamine(folder: Path) -> list[str]:
     """A checkpoint with a real one's header, of whose frames only the first 1% exist."""
     ends = np.arange(10**6) % 1000 == 999
-    columns = {"$store$_action": ends.astype("i4"), "$store$_reward": ends.astype("f4"), "$store$_terminal": ends}
+    columns = {
+        "$store$_action": ends.astype("i4"),
+        "$store$_reward": ends.astype("f4"),
+        "$store$_terminal": ends,
+    }
     for name, column in (columns | {"add_count": np.array(999_999)}).items():
         with gzip.open(folder / f"{name}_ckpt.{{}}.gz", "wb") as file:
             np.save(file, column)
     with gzip.open(folder / "$store$_observation_ckpt.{}.gz", "wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": (10**6, 84, 84)})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "|u1", "fortran_order": False, "shape": (10**6, 84, 84)}
+        )
         file.write(FRAME.tobytes() * 10_000)
     return os.listdir(folder)
 
@@ -33,8 +39,14 @@ def write_unplugged(folder: Path) -> list[str]:
     png, path, length = io.BytesIO(), folder / "run_1-{:05d}-of-00050", 2500
     Image.fromarray(FRAME).save(png, "PNG")
     writer = tfrecord.TFRecordWriter(str(path))
-    episode = {"observations": ([png.getvalue()] * length, "byte"), "actions": ([0] * length, "int")}
-    episode |= {"clipped_rewards": ([0] * length, "float"), "discounts": ([1] * (length - 1) + [0], "float")}
+    episode = {
+        "observations": ([png.getvalue()] * length, "byte"),
+        "actions": ([0] * length, "int"),
+    }
+    episode |= {
+        "clipped_rewards": ([0] * length, "float"),
+        "discounts": ([1] * (length - 1) + [0], "float"),
+    }
     for _ in range(4):
         writer.write(episode)
     writer.close()
@@ -43,8 +55,11 @@ def write_unplugged(folder: Path) -> list[str]:
 
 
 def peak_bytes(folder: str, checkpoints: int) -> int:
-    flags = f"--dataset . --num-checkpoints {checkpoints} --total-timesteps 30 --eval-max-steps 50 --no-cuda"
-    process = subprocess.Popen([sys.executable, SCRIPT, *flags.split()], cwd=folder, stdout=subprocess.DEVNULL)
+    flags = f"--dataset . --num-checkpoints {checkpoints} --no-cuda"
+    flags += " --total-timesteps 30 --eval-max-steps 50"
+    process = subprocess.Popen(
+        [sys.executable, SCRIPT, *flags.split()], cwd=folder, stdout=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit("Error: the run failed; its message is above.")
@@ -59,5 +74,11 @@ if __name__ == "__main__":
                 for number in range(50):
                     Path(scratch, template.format(number)).symlink_to(template)
             for count in [5, 50]:
-                peak, allowed = peak_bytes(scratch, count), 1.15 * count * 10_000 * FRAME.nbytes + 1e9
-                print(f"| {kind} | {count * 10_000:,} | {peak / 1e9:.2f} | {allowed / 1e9:.2f} |", flush=True)
+                peak, allowed = (
+                    peak_bytes(scratch, count),
+                    1.15 * count * 10_000 * FRAME.nbytes + 1e9,
+                )
+                print(
+                    f"| {kind} | {count * 10_000:,} | {peak / 1e9:.2f} | {allowed / 1e9:.2f} |",
+                    flush=True,
+                )

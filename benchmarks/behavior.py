@@ -14,7 +14,7 @@ LAYERS = ["fc0", "fc1", "last_fc", "last_fc_log_std"]  # as in the DOPE benchmar
 
 @dataclass
 class Behavior:
-    """A Gaussian policy on raw observations, with two hidden layers. It runs in NumPy, for speed."""
+    """A Gaussian policy on raw observations, with two hidden layers. It is in NumPy for speed."""
 
     weights: list[np.ndarray]  # in the order of LAYERS
     biases: list[np.ndarray]
@@ -35,7 +35,7 @@ class Behavior:
 
 
 def load(path: Path) -> Behavior:
-    """Read an .npz file with `{layer}/weight`, `{layer}/bias`, `nonlinearity` and `output_distribution`."""
+    """Read a policy from an .npz file of weights, in the layout of the DOPE benchmark."""
     with np.load(path) as file:
         return Behavior(
             weights=[file[f"{layer}/weight"].astype(np.float32) for layer in LAYERS],
@@ -62,7 +62,9 @@ def fit(obs: torch.Tensor, actions: torch.Tensor, seed: int, steps: int = 5000) 
     for _ in range(steps):
         rows = torch.randint(len(obs), (256,))
         hidden = second(first(inputs[rows]).relu()).relu()
-        normal = torch.distributions.Normal(mean(hidden), log_std(hidden).exp(), validate_args=False)
+        normal = torch.distributions.Normal(
+            mean(hidden), log_std(hidden).exp(), validate_args=False
+        )
         optimizer.zero_grad()
         (-normal.log_prob(unsquashed[rows]).mean()).backward()
         optimizer.step()
@@ -95,7 +97,7 @@ class Navigator:
                     frontier.append(cell)
 
     def act(self, obs: np.ndarray, goal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A step towards the next cell's centre or, in the last cell, the goal; with D4RL's action noise."""
+        """A step towards the next cell or, in the last one, the goal; with D4RL's noise."""
         cell = (round(obs[1] / 4) + 1, round(obs[0] / 4) + 1)
         row, column = self.next_cell.get(cell, cell)
         target = goal if (row, column) == cell else 4.0 * np.array([column - 1, row - 1])

@@ -1,6 +1,6 @@
-"""bfloat16's rounding at float32's speed, for learning curves on a CPU that has no bfloat16 instructions.
+"""bfloat16's rounding at float32's speed, for a CPU that has no bfloat16 instructions.
 
-Hardware multiplies bfloat16 inputs, sums in float32 and rounds the result. So does this, in both passes.
+Hardware multiplies bfloat16 inputs, sums in float32 and rounds the result. So does this.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,9 @@ def emulated(operation: Callable[..., torch.Tensor]) -> Callable[..., torch.Tens
         if inputs[0].dtype != torch.bfloat16 and not torch.is_autocast_enabled("cpu"):
             return operation(*inputs)
         with torch.autocast("cpu", enabled=False):
-            return operation(*(x.bfloat16().float() if torch.is_tensor(x) else x for x in inputs)).bfloat16()
+            return operation(
+                *(x.bfloat16().float() if torch.is_tensor(x) else x for x in inputs)
+            ).bfloat16()
 
     return call
 

@@ -1,45 +1,160 @@
-"""Draw the figures in docs/figures from the finished `demo`, `lagrange`, `lower-bound` and `breakout` grids."""
+"""Draw docs/figures. A figure of learning curves needs the grid of its name to have finished.
 
+python benchmarks/figures.py mechanism tabular headline lagrange breakout
+
+Everywhere, a dashed line is what a network estimates, and a solid one is what really happens.
+"""
+
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable
 from operator import itemgetter
-from typing import Any
+from pathlib import Path
 
+import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from report import by_seed, draw_band
-from sweep import ROOT, from_grid, plan
+from report import Curve, draw_band, score
+from sweep import ROOT, Run, from_grid, load_script, plan
 
-SCORE = ("eval/normalized_score", "Normalised score", "linear")
-VALUE = ("eval/q_estimate", "Value: predicted, and actual (dashed)", "symlog")
-GAP = ("losses/uniform_gap", "Best of 10 uniform actions' Q - data's Q", "symlog")
-FIGURES = {  # a grid and its panels, each a metric, its title and its scale
-    "demo": [SCORE, VALUE],
-    "lower-bound": [(*VALUE[:2], "linear"), GAP],
-    "lagrange": [SCORE, ("losses/cql_alpha", "alpha", "log"), VALUE],
-    "breakout": [("eval/episodic_return", "Score", "linear"), ("losses/q_values", "Q of the data's actions", "linear")],
-}
+COLOURS = {"CQL": "C0", "Cloning": "C7", "SAC": "C3", "QR-DQN": "C3"}
+COLOURS |= {"Paper": "C3", "Authors": "C1", "Recipe": "C2"}
 
 
-def draw(grid: str, panels: list[tuple[str, str, str]]) -> None:
-    runs = plan(from_grid(grid))  # Fixed-alpha's curves would hide the default's, which they equal
-    groups: Any = by_seed({key: run.curve() for key, run in runs.items() if "Fixed-alpha" not in key})
-    if not all(all(seeds) for seeds in groups.values()):
-        raise SystemExit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
-    datasets, variants = (list(dict.fromkeys(names)) for names in zip(*groups))
-    figure = Figure(figsize=(4.6 * len(panels), 3.4 * len(datasets)), layout="constrained")
-    rows = figure.subplots(len(datasets), len(panels), squeeze=False)
-    for (dataset, variant), seeds in groups.items():
-        colour = ["C0", "C3", "C2", "C1"][variants.index(variant)]
-        for axes, (metric, title, scale) in zip(rows[datasets.index(dataset)], panels):
-            axes.set(title=title, yscale=scale, ylabel=dataset)
-            draw_band(axes, seeds, itemgetter(metric), color=colour, label=variant)
-            if metric == "eval/q_estimate":
-                draw_band(axes, seeds, itemgetter("eval/discounted_return"), color=colour, linestyle="--")
-    if grid == "lower-bound":  # the ensembles' predictions are far above this
-        for axes in rows[:, 0]:
-            axes.set_ylim(-350, 350)
-    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.savefig(ROOT / f"docs/figures/{grid}.png", dpi=90)
+def finished_runs(grid: str, dataset: str) -> dict[str, list[Run]]:
+    """One dataset's runs, by variant."""
+    runs: dict[str, list[Run]] = {}
+    for (name, variant, _), run in plan(from_grid(grid)).items():
+        if run.curve() is None:
+            sys.exit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
+        if name == dataset:
+            runs.setdefault(variant, []).append(run)
+    return runs
 
+
+def from_the_start(run: Run) -> Curve:
+    """The run's curve, after a first point from the same run stopped at its first step."""
+    script = load_script(run.script)
+    with tempfile.TemporaryDirectory() as folder:
+        first = script.main(script.Args(**run.settings | dict(total_timesteps=1, run_dir=folder)))
+    return [first, *(run.curve() or [])]
+
+
+def draw_scores(axes: Axes, runs: dict[str, list[Run]]) -> dict[str, list[Curve]]:
+    """Each variant's score, and the data's. Return the curves, for other panels."""
+    curves = {variant: [from_the_start(run) for run in seeds] for variant, seeds in runs.items()}
+    for variant, seeds in curves.items():
+        draw_band(axes, seeds, score, color=COLOURS[variant], label=variant)
+    run = runs["CQL"][0]
+    script = load_script(run.script)
+    stats = script.load_checkpoint(run.settings["run_dir"])["dataset"]
+    data_score = stats["mean_return"]
+    axes.set_ylabel("game score")
+    if "references" in stats:
+        data_score = script.normalized(data_score, stats)["eval/normalized_score"]
+        axes.set_ylabel("normalised score")
+    axes.axhline(data_score, color="black", linestyle=":", label="The data")
+    return curves
+
+
+def draw_values(axes: Axes, curves: dict[str, list[Curve]], variants: list[str]) -> None:
+    """What each variant expects from the start, and what it gets."""
+    kinds = [("estimated", "eval/q_estimate", "--"), ("actual", "eval/discounted_return", "-")]
+    for variant in variants:
+        for kind, metric, line in kinds:
+            style = dict(color=COLOURS[variant], linestyle=line, label=f"{variant}, {kind}")
+            draw_band(axes, curves[variant], itemgetter(metric), **style)
+    axes.set_ylabel("discounted return from the start")
+
+
+def legends_below(figure: Figure, all_axes: list[Axes]) -> Figure:
+    for axes in all_axes:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
+    return figure
+
+
+def headline() -> Figure:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure.suptitle("Walker2d, from a mix of poor and good play (regenerated data, not D4RL's)")
+    left, right = figure.subplots(1, 2)
+    curves = draw_scores(left, finished_runs("headline", "walker2d-mixed"))
+    draw_values(right, curves, ["CQL", "SAC"])
+    right.set_yscale("symlog", linthresh=100)
+    return legends_below(figure, [left, right])
+
+
+def lagrange() -> Figure:
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    rows = figure.subplots(2, 2)
+    for dataset, (left, right) in zip(["hopper-medium", "walker2d-mixed"], rows):
+        runs = finished_runs("lagrange", dataset) | finished_runs("recipe", dataset)
+        runs["Cloning"] = finished_runs("quick", dataset)["Cloning"][:2]
+        curves = draw_scores(left, runs)
+        del curves["Cloning"]
+        for variant, seeds in curves.items():
+            draw_band(right, seeds, itemgetter("losses/cql_alpha"), color=COLOURS[variant])
+        left.set_title(f"Regenerated {dataset}")
+        right.set(title=f"Regenerated {dataset}", yscale="log", ylabel="alpha")
+    names = {"CQL": "Fixed alpha 5", "Paper": "Threshold 10", "Authors": "Threshold -1.4"}
+    names["Recipe"] = "Threshold from a fixed run"
+    lines, labels = rows[0, 0].get_legend_handles_labels()
+    labels = [names.get(label, label) for label in labels]
+    figure.legend(lines, labels, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def breakout() -> Figure:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure.suptitle("Breakout, from 30,000 frames of a scripted player")
+    left, right = figure.subplots(1, 2)
+    curves = draw_scores(left, finished_runs("breakout", "breakout-demo"))
+    draw_values(right, curves, ["CQL", "QR-DQN"])
+    return legends_below(figure, [left, right])
+
+
+def mechanism() -> Figure:
+    """One state and one step. The reward rises across the data, and falls beyond it."""
+    cql = load_script("cql_continuous")
+
+    def reward(actions: torch.Tensor) -> torch.Tensor:
+        return 4 - 10 * (actions[:, 0] - 0.2).abs()
+
+    torch.manual_seed(0)
+    actions = 0.6 * torch.rand(200, 1) - 0.4
+    obs = torch.zeros(200, 1)
+    data = cql.Batch(obs, actions, reward(actions), obs, torch.ones(200))
+    grid = torch.linspace(-1, 1, 200)[:, None]
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = figure.subplots(1, 2)
+    titles = {0: "Without the penalty", 0.3: "With the penalty, at alpha 0.3"}
+    for axes, (alpha, title) in zip(panels, titles.items()):
+        config = cql.Config(
+            cql_alpha=alpha, hidden_size=32, batch_size=64, policy_lr=3e-3, q_lr=3e-3
+        )
+        agent = cql.CQL(1, 1, config)
+        for _ in cql.train_steps(agent, data, 700):
+            pass
+        q = agent.critics(obs, grid).amin(dim=0).detach()
+        axes.plot(grid, reward(grid), color="black", linewidth=1, label="true Q")
+        axes.plot(actions[:40], data.rewards[:40], "o", color="C7", alpha=0.5, label="the data")
+        axes.plot(grid, q, "--", color="C0", label="estimated Q")
+        axes.axvline(agent.act(obs[0]).item(), color="C1", label="the policy's action")
+        axes.set(title=title, xlabel="action", ylabel="Q", xticks=[-1, -0.5, 0, 0.5, 1])
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+FIGURES: list[Callable[[], Figure]] = [mechanism, headline, lagrange, breakout]
 
 if __name__ == "__main__":
-    for name, contents in FIGURES.items():
-        draw(name, contents)
+    names = sys.argv[1:] or ["tabular", *(draw.__name__ for draw in FIGURES)]
+    for draw in FIGURES:
+        if draw.__name__ in names:
+            draw().savefig(ROOT / f"docs/figures/{draw.__name__}.png", dpi=90)
+    if "tabular" in names:
+        tabular = load_script("cql_tabular")
+        with tempfile.TemporaryDirectory() as scratch:
+            tabular.main(tabular.Args(run_dir=scratch))
+            shutil.copy(Path(scratch, "figure.png"), ROOT / "docs/figures/tabular.png")

@@ -1,6 +1,6 @@
 """Record a dataset that stands in for one of D4RL's. Scores on it are not D4RL scores.
 
-    python benchmarks/regenerate.py --env-id hopper-medium-v2 --sources rows.npz --out runs/data/hopper.npz
+    python benchmarks/regenerate.py --env-id hopper-medium-v2 --sources rows.npz --out large.npz
 
 A source is a file in D4RL's layout, to which a stochastic policy is fitted, or a policy's weights.
 """
@@ -29,13 +29,14 @@ class Args:
     shares: tuple[float, ...] = ()  # each source's share of the rows; equal by default
     size: int = 1_000_000  # rows, which are rounded up to whole episodes
     seed: int = 1  # seeds the fit and the episodes
+    navigate: bool = False  # AntMaze: the policy walks where it is shown, as D4RL's generator does
 
 
 def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
     """The policy that a file holds, or else one fitted to its transitions."""
     if zipfile.is_zipfile(source) and "fc0/weight" in np.load(source):
         return behavior.load(source)
-    data, _ = cql.make_transitions(cql.read_file(source), env, args.env_id)
+    data, _ = cql.load_dataset(cql.Args(env_id=args.env_id, dataset=str(source)), env)
     return behavior.fit(data.obs, data.actions, args.seed)
 
 
@@ -44,31 +45,39 @@ def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Gener
     assert isinstance(env.action_space, gym.spaces.Box)
     centre = (env.action_space.high + env.action_space.low) / 2
     radius = (env.action_space.high - env.action_space.low) / 2
-    return cql.rollout(env, lambda obs: centre + radius * policy.act(obs, rng), int(rng.integers(2**31)))
+    return cql.rollout(
+        env, lambda obs: centre + radius * policy.act(obs, rng), int(rng.integers(2**31))
+    )
 
 
-def record_maze(env: cql.AntMaze, navigator: behavior.Navigator, rng: np.random.Generator) -> Episode:
+def record_maze(
+    env: cql.AntMaze, policy: behavior.Behavior, args: Args, rng: np.random.Generator
+) -> Episode:
     """One trajectory which, like D4RL's, runs on through the goal until the time limit."""
+    _, maze = cql.MAZES[args.env_id.split("-")[1]]
+    navigator = behavior.Navigator(policy, maze.split())
     obs, _ = env.reset(seed=int(rng.integers(2**31)))
     rows = []
     truncated = False
     while not truncated:
-        action = navigator.act(obs, env.goal, rng)
+        action = navigator.act(obs, env.goal, rng) if args.navigate else policy.act(obs, rng)
         next_obs, reward, terminated, truncated, _ = env.step(action)
         rows.append((obs, action, reward, next_obs, terminated, truncated))
         obs = next_obs
     return {key: np.array(column) for key, column in zip(cql.KEYS, zip(*rows))}
 
 
-def record(env: gym.Env, policy: behavior.Behavior, size: float, args: Args, rng: np.random.Generator) -> list[Episode]:
+def record(
+    env: gym.Env, policy: behavior.Behavior, size: float, args: Args, rng: np.random.Generator
+) -> list[Episode]:
     """Whole episodes from one policy, until there are `size` rows."""
-    navigator = None
-    if isinstance(env, cql.AntMaze) and policy.weights[0].shape[1] == 29 and policy.relu:
-        navigator = behavior.Navigator(policy, cql.MAZES[args.env_id.split("-")[1]][1].split())
     episodes = []
     rows = 0
     while rows < size:
-        episode = record_maze(env, navigator, rng) if navigator else record_episode(env, policy, rng)
+        if isinstance(env, cql.AntMaze):
+            episode = record_maze(env, policy, args, rng)
+        else:
+            episode = record_episode(env, policy, rng)
         episodes.append(episode)
         rows += len(episode["rewards"])
     return episodes
@@ -77,18 +86,30 @@ def record(env: gym.Env, policy: behavior.Behavior, size: float, args: Args, rng
 def main(args: Args) -> None:
     """Record each source's share, and save them together with a note of where they came from."""
     shares = np.array(args.shares or [1.0] * len(args.sources))
+    cql.require(len(shares) == len(args.sources), "Give one of --shares for each of --sources.")
+    cql.require(args.size > 0 and (shares > 0).all(), "--size and --shares must be positive.")
     rng = np.random.default_rng(args.seed)
     episodes = []
     with cql.make_env(args.env_id) as env:
         for source, share in zip(args.sources, shares / shares.sum()):
             recorded = record(env, policy_from(source, env, args), share * args.size, args, rng)
             mean_return = np.mean([episode["rewards"].sum() for episode in recorded])
-            print(f"{source.name}: {len(recorded):,} episodes, mean return {mean_return:.1f}", flush=True)
+            print(
+                f"{source.name}: {len(recorded):,} episodes, mean return {mean_return:.1f}",
+                flush=True,
+            )
             episodes += recorded
-    columns = {key: np.concatenate([episode[key] for episode in episodes], dtype=np.float32) for key in cql.KEYS}
+    columns = {
+        key: np.concatenate([episode[key] for episode in episodes], dtype=np.float32)
+        for key in cql.KEYS
+    }
     args.out.parent.mkdir(parents=True, exist_ok=True)
-    np.savez(args.out, **columns)
+    label = f"{', '.join(source.name for source in args.sources)}, with seed {args.seed}"
+    np.savez(args.out, regenerated_from=label, **columns)
 
 
 if __name__ == "__main__":
-    main(tyro.cli(Args, description=__doc__))
+    try:
+        main(tyro.cli(Args, description=__doc__))
+    except (cql.UserError, OSError) as error:
+        sys.exit(f"Error: {error}")

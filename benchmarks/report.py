@@ -9,11 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 Curve = list[dict[str, float]]
-Curves = dict[tuple[str, str, int], Curve | None]  # by dataset, variant and seed; None for a failed run
+# By dataset, variant and seed; None for a failed run.
+Curves = dict[tuple[str, str, int], Curve | None]
 
 
 def score(line: dict[str, float]) -> float:
-    return line.get("eval/normalized_score", line["eval/episodic_return"])
+    """The normalised score, or else the return; a run with no simulator has neither."""
+    return line.get("eval/normalized_score", line.get("eval/episodic_return", np.nan))
 
 
 def by_seed(curves: Curves) -> dict[tuple[str, str], list[Curve | None]]:
@@ -34,22 +36,31 @@ def table(curves: Curves) -> str:
     """Last scores, never best ones: choosing the best checkpoint would need the environment."""
     with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
         published = {row.pop("dataset"): row for row in csv.DictReader(file)}
-    rows = ["| Dataset | Variant | Last score | Each seed | Predicted - actual | Published |", "|---" * 6 + "|"]
+    rows = [
+        ["Dataset", "Variant", "Last score", "Each seed", "Predicted - actual", "Published"],
+        ["---"] * 6,
+    ]
     for (dataset, variant), seeds in by_seed(curves).items():
         last = [curve[-1] for curve in seeds if curve]
-        errors = [line["eval/q_estimate"] - line["eval/discounted_return"] for line in last]
+        scores = [score(line) for line in last]
+        errors = [x["eval/q_estimate"] - x.get("eval/discounted_return", np.nan) for x in last]
         each = ", ".join(f"{score(curve[-1]):.1f}" if curve else "failed" for curve in seeds)
-        others = "; ".join(f"{source} {value}" for source, value in published.get(dataset, {}).items() if value)
-        rows.append(f"| {dataset} | {variant} | {spread([*map(score, last)])} | {each} | {spread(errors)} | {others} |")
-    return "\n".join(rows) + "\n"
+        sources = published.get(dataset, {}).items()
+        others = "; ".join(f"{source} {value}" for source, value in sources if value)
+        rows.append([dataset, variant, spread(scores), each, spread(errors), others])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
 def draw_band(axes: Any, seeds: list[Curve], measure: Any, **style: Any) -> None:
     """The mean over seeds, shaded from the lowest to the highest."""
     steps = sorted(set.intersection(*({line["step"] for line in curve} for curve in seeds)))
-    values = np.array([[measure(line) for line in curve if line["step"] in steps] for curve in seeds])
+    values = np.array(
+        [[measure(line) for line in curve if line["step"] in steps] for curve in seeds]
+    )
     (drawn,) = axes.plot(steps, values.mean(0), marker=".", **style)
-    axes.fill_between(steps, values.min(0), values.max(0), color=drawn.get_color(), alpha=0.15, linewidth=0)
+    axes.fill_between(
+        steps, values.min(0), values.max(0), color=drawn.get_color(), alpha=0.15, linewidth=0
+    )
     axes.set_xlabel("gradient steps")
 
 
@@ -57,7 +68,10 @@ def plot(curves: Curves, path: Path) -> None:
     datasets = list(dict.fromkeys(dataset for dataset, _, _ in curves))
     columns, rows = min(len(datasets), 3), (len(datasets) + 2) // 3
     figure = Figure(figsize=(5 * columns, 3.5 * rows), layout="constrained")
-    panels = {name: figure.add_subplot(rows, columns, i + 1, title=name) for i, name in enumerate(datasets)}
+    panels = {
+        name: figure.add_subplot(rows, columns, i + 1, title=name)
+        for i, name in enumerate(datasets)
+    }
     for (dataset, variant), seeds in by_seed(curves).items():
         if finished := [curve for curve in seeds if curve]:
             draw_band(panels[dataset], finished, score, label=variant)

@@ -1,4 +1,4 @@
-"""One contestant of speed.py: reads a number of seconds, trains for that long, and prints its steps per second."""
+"""One contestant of speed.py: reads a time, trains for that long, and prints its steps a second."""
 
 import io
 import itertools
@@ -14,49 +14,81 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 ROWS = 10_000
+QUICK_SIZES = (64, 128, 4)  # width, batch, actions; d3rlpy's Python cannot import our script
 
 
 def random_data(script: str) -> tuple[Any, Any, Any]:
     """Observations, actions and rewards of Hopper's or Pong's sizes."""
     rng = np.random.default_rng(0)
     if script == "atari":
-        return rng.integers(256, size=(ROWS, 84, 84), dtype="u1"), rng.integers(6, size=ROWS), rng.random(ROWS, "f4")
-    return rng.standard_normal((ROWS, 11), "f4"), 2 * rng.random((ROWS, 3), "f4") - 1, rng.random(ROWS, "f4")
+        return (
+            rng.integers(256, size=(ROWS, 84, 84), dtype="u1"),
+            rng.integers(6, size=ROWS),
+            rng.random(ROWS, "f4"),
+        )
+    return (
+        rng.standard_normal((ROWS, 11), "f4"),
+        2 * rng.random((ROWS, 3), "f4") - 1,
+        rng.random(ROWS, "f4"),
+    )
 
 
 def ours(script: str, device: str, mode: str) -> Callable[[], object]:
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    cql = __import__(f"cql_{script}")
-    args = cql.parse_args([f"--{flag}" for flag in mode.split(",") if flag] + ["--no-cuda"] * (device == "cpu"))
+    cql = __import__("cql_atari" if script == "atari" else "cql_continuous")
+    flags = [f"--{flag}" for flag in mode.split(",") if flag]
+    if script == "quick":
+        flags.append("--quick")
+    if device == "cpu":
+        flags.append("--no-cuda")
+    args = cql.parse_args(flags)
     _, place = cql.start_run(args)
+    cql.keep_freed_memory()
     obs, actions, rewards = (torch.tensor(array, device=place) for array in random_data(script))
     if script == "atari":
-        data = cql.Replay(obs, actions, rewards, 0 * rewards, torch.arange(3, ROWS - 1, device=place), place)
+        data = cql.Replay(
+            obs, actions, rewards, 0 * rewards, torch.arange(3, ROWS - 1, device=place), place
+        )
         agent = cql.CQL(6, args, place)
     else:
-        data, agent = cql.Batch(obs, actions, rewards, obs.roll(-1, 0), 0 * rewards), cql.CQL(11, 3, args, place)
+        data, agent = (
+            cql.Batch(obs, actions, rewards, obs.roll(-1, 0), 0 * rewards),
+            cql.CQL(11, 3, args, place),
+        )
+        if args.policy_tau < 1:
+            cql.averaged_actor(agent, args.policy_tau)
     steps = itertools.count(1)
     return lambda: agent.update(cql.sample(data, args.batch_size), next(steps))
 
 
 def theirs(script: str, device: str, mode: str) -> Callable[[], object]:
-    """The same networks, batch and 30 actions. On Atari d3rlpy's network is the smaller, since it does not pad."""
+    """The same networks, batch and actions. On Atari its network is smaller, as it does not pad."""
     import d3rlpy
 
     obs, actions, rewards = random_data(script)
     ends = (np.arange(ROWS) % 1000 == 999).astype("f4")
     if script == "atari":
         picker = d3rlpy.dataset.FrameStackTransitionPicker(4)
-        data = d3rlpy.dataset.MDPDataset(obs[:, None], actions, rewards, ends, transition_picker=picker)
+        data = d3rlpy.dataset.MDPDataset(
+            obs[:, None], actions, rewards, ends, transition_picker=picker
+        )
         quantiles, scaler = (
             d3rlpy.models.QRQFunctionFactory(n_quantiles=200),
             d3rlpy.preprocessing.PixelObservationScaler(),
         )
-        config = d3rlpy.algos.DiscreteCQLConfig(batch_size=32, q_func_factory=quantiles, observation_scaler=scaler)
+        config = d3rlpy.algos.DiscreteCQLConfig(
+            batch_size=32, q_func_factory=quantiles, observation_scaler=scaler
+        )
     else:
         data = d3rlpy.dataset.MDPDataset(obs, actions, rewards, ends)
-        mlp = d3rlpy.models.VectorEncoderFactory([256, 256, 256])
-        config = d3rlpy.algos.CQLConfig(actor_encoder_factory=mlp, critic_encoder_factory=mlp, n_action_samples=10)
+        width, batch_size, n = QUICK_SIZES if script == "quick" else (256, 256, 10)
+        mlp = d3rlpy.models.VectorEncoderFactory([width] * 3)
+        config = d3rlpy.algos.CQLConfig(
+            actor_encoder_factory=mlp,
+            critic_encoder_factory=mlp,
+            n_action_samples=n,
+            batch_size=batch_size,
+        )
     agent = config.create(device=f"{device}:0")
     agent.create_impl(data.sample_transition().observation.shape, data.dataset_info.action_size)
     return lambda: agent.update(data.sample_transition_batch(config.batch_size))

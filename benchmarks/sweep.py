@@ -1,7 +1,7 @@
-"""Run a grid of datasets, variants and seeds through submitit, on this machine's cores or on Slurm.
+"""Run a grid of datasets, variants and seeds, here or on Slurm. It needs Linux or macOS.
 
     python benchmarks/sweep.py --grid table1 --slurm
-    python benchmarks/sweep.py --datasets hopper-demo --variants CQL= "SAC=--cql-alpha 0" --seeds 1 2 3
+    python benchmarks/sweep.py --datasets hopper-demo --variants CQL= "SAC=--cql-alpha 0"
 
 Repeating a command skips the finished runs and continues the others from their checkpoints.
 """
@@ -16,32 +16,34 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from itertools import product
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, Literal
 
 import submitit
+import torch
 import tyro
 from filelock import FileLock
-from report import Curves, plot, table
+from report import Curve, Curves, plot, table
 
 ROOT = Path(__file__).resolve().parents[1]
 
 
 @dataclass
 class Sweep:
-    grid: str | None = None  # a section of benchmarks/grids.toml, which supplies defaults for the flags below
+    grid: str | None = None  # a section of benchmarks/grids.toml, with defaults for the rest
     script: Literal["continuous", "atari"] = "continuous"
     datasets: tuple[str, ...] = ("hopper-demo",)  # each an --env-id, or NAME=FLAGS
     variants: tuple[str, ...] = ("CQL=",)  # each NAME=FLAGS
-    flags: str = ""  # for every run, after a grid's own; write it as --flags="--total-timesteps 1000"
+    flags: str = ""  # for every run, after a grid's own; write it as --flags="--gamma 0.9"
     seeds: tuple[int, ...] = (1, 2, 3)
     out: str = "runs/sweep"  # runs go in OUT/DATASET/VARIANT/SEED, beside the table and the plot
-    workers: int = 0  # runs at a time; by default one for each local core, or 64 on Slurm
+    workers: int = 0  # runs at a time; by default one for each GPU, or else core; 64 on Slurm
     slurm: bool = False  # submit a Slurm job array
     partition: str | None = None
     gpus: int = 1  # for each Slurm job
     mem_gb: int = 16  # for each Slurm job
     minutes: int = 720  # a Slurm job's time limit, after which it is requeued
-    emulate_bf16: bool = False  # give --bf16 runs its rounding at float32's speed, on a CPU without bfloat16
+    emulate_bf16: bool = False  # round as --bf16 does, at float32's speed, on a CPU without it
 
 
 def load_script(name: str) -> Any:
@@ -52,44 +54,61 @@ def load_script(name: str) -> Any:
 
 @dataclass
 class Run(submitit.helpers.Checkpointable):
-    """One job. Being Checkpointable, it is requeued on pre-emption, and the script then finds its own checkpoint."""
+    """One job. Being Checkpointable, it is requeued on pre-emption, and finds its checkpoint."""
 
     script: str
     settings: dict[str, Any]
     emulate_bf16: bool
 
     def __call__(self) -> None:
-        script, folder = load_script(self.script), Path(self.settings["run_dir"])
+        script = load_script(self.script)
+        script.keep_freed_memory()  # the job has its process to itself
         if self.emulate_bf16:
             load_script("emulate_bf16").install()
+        folder = Path(self.settings["run_dir"])
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".lock"):  # a job from an earlier sweep may still be at work here
+        with FileLock(folder / ".lock"):  # wait for any job of an earlier sweep, rather than fail
             script.main(script.Args(**self.settings))
-        moved = "it finished under another --dataset path or --total-timesteps. Give those, or another --out."
-        script.require(self.curve(), f"{folder} cannot be reported: {moved}")
+        script.require(
+            self.curve(),
+            f"{folder} cannot be reported: it finished under another --dataset path or "
+            "--total-timesteps. Give those, or another --out.",
+        )
 
-    def curve(self) -> list[dict[str, float]] | None:
-        """The evaluations up to the last step, if the folder holds a finished run with these settings."""
+    def curve(self) -> Curve | None:
+        """The evaluations up to the last step, if the folder holds a finished run of ours."""
         script = load_script(self.script)
         try:
             saved = script.load_checkpoint(self.settings["run_dir"])
         except script.UserError:
             return None  # the job itself reports the damage
-        fixed = self.settings.keys() - (script.MAY_CHANGE - {"dataset"})
-        if not saved or any(saved["args"].get(name, self.settings[name]) != self.settings[name] for name in fixed):
+        if not saved:
             return None
-        curve = [line for line in saved["history"] if line["step"] <= self.settings["total_timesteps"]]
-        return curve if curve and curve[-1]["step"] == self.settings["total_timesteps"] else None
+
+        # A resumed run may move its data, but a table must not take another file's results.
+        may_differ = script.MAY_CHANGE - {"dataset"}
+        for name, value in saved["args"].items():
+            if name not in may_differ and value != self.settings[name]:
+                return None
+
+        last_step = self.settings["total_timesteps"]
+        curve = [line for line in saved["history"] if line["step"] <= last_step]
+        finished = curve and curve[-1]["step"] == last_step
+        return curve if finished else None
 
 
 def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
     script, runs = load_script(f"cql_{sweep.script}"), {}
     if not all(re.match(r"[^-=][^=]*=", variant) for variant in sweep.variants):
-        sys.exit('Error: write each of --variants as NAME=FLAGS, such as CQL= or "SAC=--cql-alpha 0".')
+        sys.exit(
+            'Error: write each of --variants as NAME=FLAGS, such as CQL= or "SAC=--cql-alpha 0".'
+        )
     for seed, dataset, variant in product(sweep.seeds, sweep.datasets, sweep.variants):
         data_name, _, data_flags = dataset.partition("=")
         name, _, flags = variant.partition("=")
-        argv = shlex.split(f"{data_flags or f'--env-id {data_name}'} {sweep.flags} {flags} --seed {seed}")
+        argv = shlex.split(
+            f"{data_flags or f'--env-id {data_name}'} {sweep.flags} {flags} --seed {seed}"
+        )
         folder = str(Path(sweep.out, data_name, name, str(seed)).absolute())
         settings = asdict(script.parse_args(argv)) | {"run_dir": folder}
         runs[data_name, name, seed] = Run(script.__name__, settings, sweep.emulate_bf16)
@@ -98,25 +117,58 @@ def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
 
 def execute(sweep: Sweep, runs: list[Run]) -> None:
     logs = Path(sweep.out, "logs")
-
-    def wait(run: Run, job: submitit.Job) -> None:
-        error = job.exception()
-        cause = [line for line in str(error).splitlines() if "Error" in line][-1:]
-        print(f"{run.settings['run_dir']}:", f"failed, see {job.paths.stderr} {cause}" if error else "done", flush=True)
-
     if sweep.slurm:
         slurm = submitit.AutoExecutor(logs, cluster="slurm", slurm_max_num_timeout=100)
-        slurm.update_parameters(name="cql", timeout_min=sweep.minutes, mem_gb=sweep.mem_gb, cpus_per_task=1)
-        slurm.update_parameters(slurm_partition=sweep.partition, gpus_per_node=sweep.gpus or None)
-        slurm.update_parameters(slurm_array_parallelism=sweep.workers or 64)
+        slurm.update_parameters(
+            name="cql",
+            timeout_min=sweep.minutes,
+            mem_gb=sweep.mem_gb,
+            cpus_per_task=1,
+            gpus_per_node=sweep.gpus or None,
+            slurm_partition=sweep.partition,
+            slurm_array_parallelism=sweep.workers or 64,
+        )
         for run, job in zip(runs, slurm.submit_array(runs)):
             wait(run, job)
-    else:
-        local = submitit.LocalExecutor(logs)
-        gpus = shlex.quote(os.environ.get("CUDA_VISIBLE_DEVICES", "0"))  # submitit would hide them from the job
-        local.update_parameters(timeout_min=10**7, setup=[f"export CUDA_VISIBLE_DEVICES={gpus}"])
-        with ThreadPoolExecutor(sweep.workers or os.cpu_count()) as pool:  # submitit would start every job at once
-            list(pool.map(lambda run: wait(run, local.submit(run)), runs))
+        return
+
+    # submitit would start every job at once, so each waits for a place, which comes with a GPU.
+    places = local_places(sweep.workers, any(run.settings.get("cuda", True) for run in runs))
+    free: SimpleQueue[str] = SimpleQueue()
+    for gpu in places:
+        free.put(gpu)
+
+    def run_locally(run: Run) -> None:
+        gpu = free.get()
+        try:
+            local = submitit.LocalExecutor(logs)
+            setup = [f"export CUDA_VISIBLE_DEVICES={shlex.quote(gpu)}"]
+            local.update_parameters(timeout_min=10**7, setup=setup)
+            wait(run, local.submit(run))
+        finally:
+            free.put(gpu)
+
+    with ThreadPoolExecutor(len(places)) as pool:
+        list(pool.map(run_locally, runs))
+
+
+def local_places(workers: int, cuda: bool) -> list[str]:
+    """For each run that may go at one time, its CUDA_VISIBLE_DEVICES."""
+    # A container or a cluster may allow fewer cores than the host has. macOS cannot say.
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    count = torch.cuda.device_count() if cuda else 0
+    if count == 0:
+        return ["0" if visible is None else visible] * (workers or cores)
+    gpus = visible.split(",") if visible else [str(number) for number in range(count)]
+    return [gpus[place % count] for place in range(workers or min(count, cores))]
+
+
+def wait(run: Run, job: submitit.Job) -> None:
+    error = job.exception()
+    cause = [line for line in str(error).splitlines() if "Error" in line][-1:]
+    outcome = f"failed, see {job.paths.stderr} {cause}" if error else "done"
+    print(f"{run.settings['run_dir']}: {outcome}", flush=True)
 
 
 def main(sweep: Sweep) -> Curves:
@@ -125,7 +177,10 @@ def main(sweep: Sweep) -> Curves:
     os.environ["PYTHONPATH"] = os.pathsep.join(paths)  # so that the jobs find the scripts
     runs = plan(sweep)
     if unfinished := [run for run in runs.values() if run.curve() is None]:
-        print(f"Starting {len(unfinished)} of {len(runs)} runs. Their output goes to {sweep.out}/logs.", flush=True)
+        print(
+            f"Starting {len(unfinished)} of {len(runs)} runs. Output: {sweep.out}/logs",
+            flush=True,
+        )
         execute(sweep, unfinished)
     curves, name = {key: run.curve() for key, run in runs.items()}, sweep.grid or "results"
     Path(sweep.out, f"{name}.md").write_text(table(curves))
@@ -138,7 +193,9 @@ def from_grid(name: str) -> Sweep:
     grids = tomllib.loads((ROOT / "benchmarks/grids.toml").read_text())
     if name not in grids:
         sys.exit(f"Error: there is no --grid {name}. Choose from {', '.join(grids)}.")
-    settings: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in grids[name].items()}
+    settings: dict[str, Any] = {
+        key: tuple(x) if isinstance(x, list) else x for key, x in grids[name].items()
+    }
     return Sweep(**{"grid": name, "out": f"runs/{name}", **settings})
 
 
@@ -156,5 +213,7 @@ if __name__ == "__main__":
     except KeyboardInterrupt:
         sys.exit("Interrupted. Repeat the command to continue. Jobs on Slurm keep running.")
     sys.exit(
-        "Error: some runs failed. Mend the causes above, and repeat the command." if None in results.values() else 0
+        "Error: some runs failed. Mend the causes above, and repeat the command."
+        if None in results.values()
+        else 0
     )

@@ -35,16 +35,27 @@ def reference():
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server = self.server
-        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if server.ranges else 0
-        server.requests.append((self.path, start))
-        if self.path not in server.files:
-            return self.send_error(404)
+        asked_from = int(self.headers.get("Range", "bytes=0-")[6:-1])
+        server.requests.append((self.path, asked_from))
+        fault = server.faults.pop(0) if server.faults else None
+        if fault == "reset":
+            return self.connection.close()
+        if isinstance(fault, int) or self.path not in server.files:
+            return self.send_error(fault or 404)
+        start = asked_from if server.ranges else 0
         body = server.files[self.path][start:]
+        if not body:
+            return self.send_error(416)
         self.send_response(206 if start else 200)
+        self.send_header("Content-Type", "text/html" if fault == "login" else "binary/octet-stream")
         if server.lengths:
+            size = start + len(body)
+            self.send_header("Content-Range", f"bytes {start}-{size - 1}/{size}")
             self.send_header("Content-Length", str(len(body)))
         self.end_headers()
-        self.wfile.write(body[: len(body) // 2] if server.cut else body)
+        self.wfile.write(body[: len(body) // 2] if fault else body)
+        if fault == "stall":
+            self.rfile.read()  # until the client hangs up
 
     def log_message(self, *_):
         pass
@@ -52,9 +63,16 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch):
-    """A file server on loopback that both scripts download from. Set `cut` to stop each reply halfway."""
+    """A file server on loopback that both scripts download from.
+
+    Each request suffers the next of `faults`: an HTTP status, "reset", a "login" page, or a
+    "cut" or "stall" halfway.
+    """
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.requests, server.cut, server.ranges, server.lengths = {}, [], False, True, True
+        server.files = {}
+        server.requests = []
+        server.faults = []
+        server.ranges = server.lengths = True  # it heeds Range, and sends Content-Length
         server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
         monkeypatch.setenv("D4RL_DATASET_URL", server.url)
         monkeypatch.setenv("ATARI_DATASET_URL", server.url)

@@ -1,8 +1,10 @@
 """Small datasets, environments and runs that several test files use."""
 
 import gzip
+import importlib.util
 import io
 import json
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -89,20 +91,30 @@ def shard(lengths, last_is_piece=False):
         for frame, png in zip(episodes[-1], pngs):
             Image.fromarray(frame).save(png, "PNG")
         final = float(last_is_piece and index == len(lengths) - 1)
-        fields = {"observations": ([png.getvalue() for png in pngs], "byte"), "actions": ([2] * length, "int")}
-        fields |= {"clipped_rewards": ([1.0] * length, "float"), "discounts": ([1.0] * (length - 1) + [final], "float")}
+        fields = {
+            "observations": ([png.getvalue() for png in pngs], "byte"),
+            "actions": ([2] * length, "int"),
+        }
+        fields |= {
+            "clipped_rewards": ([1.0] * length, "float"),
+            "discounts": ([1.0] * (length - 1) + [final], "float"),
+        }
         writer.write(fields)
     writer.close()
     return gzip.compress(Path("shard.tmp").read_bytes(), 1), episodes
 
 
 def tiny_settings(script):
-    """Settings for a run of a moment, whose data is written to the working directory if it is not there."""
+    """Settings for a run of a moment. Its data is written to the working directory if need be."""
     if script is cql_atari:
         if not Path("Pong").exists():
             write_dopamine()
         data = dict(dataset="Pong", data_fraction=1.0, num_checkpoints=1)
-        return TINY | data | dict(num_channels=2, num_quantiles=5, eval_max_steps=20, target_network_frequency=3)
+        return (
+            TINY
+            | data
+            | dict(num_channels=2, num_quantiles=5, eval_max_steps=20, target_network_frequency=3)
+        )
     if not Path("data.npz").exists():
         save(arrays(obs_dim=3))
     return TINY | dict(env_id="Pendulum-v1", dataset="data.npz", hidden_size=8)
@@ -114,7 +126,10 @@ def run(script=cql_continuous, **settings):
 
 def as_flags(settings):
     flags = {name.replace("_", "-"): value for name, value in settings.items()}
-    return [f"--{k}" if v is True else f"--no-{k}" if v is False else f"--{k}={v}" for k, v in flags.items()]
+    return [
+        f"--{k}" if v is True else f"--no-{k}" if v is False else f"--{k}={v}"
+        for k, v in flags.items()
+    ]
 
 
 def metrics(run_dir="run"):
@@ -129,14 +144,45 @@ def agent_and_batch(script, device=CPU, **settings):
     if script is cql_atari:
         args = script.Args(**dict(num_channels=2, num_quantiles=5) | settings)
         frames = torch.randint(256, (8, 5, 84, 84), dtype=torch.uint8)
-        columns = frames[:, :4], torch.randint(3, (8,)), torch.randn(8), frames[:, 1:], torch.arange(8.0) % 2
+        columns = (
+            frames[:, :4],
+            torch.randint(3, (8,)),
+            torch.randn(8),
+            frames[:, 1:],
+            torch.arange(8.0) % 2,
+        )
         agent = script.CQL(3, args, device)
     else:
-        columns = torch.randn(8, 3), 2 * torch.rand(8, 2) - 1, torch.randn(8), torch.randn(8, 3), torch.arange(8.0) % 2
+        columns = (
+            torch.randn(8, 3),
+            2 * torch.rand(8, 2) - 1,
+            torch.randn(8),
+            torch.randn(8, 3),
+            torch.arange(8.0) % 2,
+        )
         agent = script.CQL(3, 2, script.Args(**dict(hidden_size=16) | settings), device)
     return agent, script.Batch(*(column.to(device) for column in columns))
 
 
 def gradient(module, loss):
-    grads = torch.autograd.grad(loss, [p for p in module.parameters() if p.requires_grad], materialize_grads=True)
+    grads = torch.autograd.grad(
+        loss, [p for p in module.parameters() if p.requires_grad], materialize_grads=True
+    )
     return torch.cat([grad.flatten() for grad in grads])
+
+
+def import_file(path):
+    spec = importlib.util.spec_from_file_location(Path(path).stem, path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def lesson_source(name):
+    return (ROOT / f"{name}.py").read_text(encoding="utf-8").split("# The algorithm ends here")[0]
+
+
+def paste(name):
+    """The part of a script above its divider, imported from a file of its own."""
+    Path(f"pasted_{name}.py").write_text(lesson_source(name), encoding="utf-8")
+    return import_file(f"pasted_{name}.py")

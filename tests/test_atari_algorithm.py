@@ -6,22 +6,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import CPU, agent_and_batch
+from literal_updates import quantile_loss as literal_quantile_loss
 
 import cql_atari as cql
-
-
-def literal_quantile_loss(predicted, target):
-    total = 0
-    for i, quantile in enumerate(predicted):
-        for sample in target:
-            error = sample - quantile
-            huber = error**2 / 2 if abs(error) <= 1 else abs(error) - 0.5
-            total += abs((i + 0.5) / len(predicted) - float(error < 0)) * huber / len(target)
-    return total
-
-
-def literal_penalty(q, action):
-    return math.log(sum(math.exp(value) for value in q)) - q[action]
 
 
 def test_the_quantile_loss_and_its_gradient_equal_the_literal_sum():
@@ -29,31 +16,25 @@ def test_the_quantile_loss_and_its_gradient_equal_the_literal_sum():
     ours = cql.quantile_loss(predicted, target)
     literal = torch.stack([literal_quantile_loss(*pair) for pair in zip(predicted, target)])
     torch.testing.assert_close(ours, literal)
-    torch.testing.assert_close(*(torch.autograd.grad(loss.sum(), predicted) for loss in (ours, literal)))
-
-
-@pytest.mark.parametrize("alpha", [0.0, 4.0])
-def test_the_whole_loss_equals_a_literal_one(alpha):
-    agent, batch = agent_and_batch(cql, cql_alpha=alpha, center_frames=True)
-    agent.target = cql.QuantileNetwork(3, agent.args)
-    expected = 0
-    for quantiles, next_quantiles, action, reward, terminal in zip(
-        agent.network(batch.obs).tolist(), agent.target(batch.next_obs).tolist(), *batch[1:3], batch.terminals
-    ):
-        target = [reward + (0 if terminal else 0.99 * value) for value in max(next_quantiles, key=sum)]
-        expected += literal_quantile_loss(quantiles[action], target) + alpha * literal_penalty(
-            np.mean(quantiles, 1), action
-        )
-    assert agent(batch).item() == pytest.approx(expected.item() / 8, rel=1e-5)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(loss.sum(), predicted) for loss in (ours, literal))
+    )
 
 
 def test_the_network_is_the_papers_with_tensorflows_padding():
-    network, obs = cql.QuantileNetwork(6, cql.Args()), torch.randint(256, (2, 4, 84, 84), dtype=torch.uint8)
+    network, obs = (
+        cql.QuantileNetwork(6, cql.Args()),
+        torch.randint(256, (2, 4, 84, 84), dtype=torch.uint8),
+    )
     *convolutions, dense, head = (layer for layer in network.modules() if hasattr(layer, "weight"))
     x = obs / 255
-    for layer, (channels, size, stride) in zip(convolutions, [(32, 8, 4), (64, 4, 2), (64, 3, 1)], strict=True):
+    for layer, (channels, size, stride) in zip(
+        convolutions, [(32, 8, 4), (64, 4, 2), (64, 3, 1)], strict=True
+    ):
         padding = (math.ceil(x.shape[-1] / stride) - 1) * stride + size - x.shape[-1]
-        x = F.conv2d(F.pad(x, [padding // 2, padding - padding // 2] * 2), layer.weight, stride=stride).relu()
+        x = F.conv2d(
+            F.pad(x, [padding // 2, padding - padding // 2] * 2), layer.weight, stride=stride
+        ).relu()
         assert x.shape[1] == channels
     assert dense.weight.shape == (512, 7744)
     assert dense.weight.max().item() == pytest.approx(1.316 / 7744**0.5, rel=1e-3)
@@ -70,7 +51,9 @@ def test_the_target_is_copied_only_at_its_period():
 @pytest.mark.parametrize("env_id", ["Pong", "pong", "ALE/Pong-v5", "PongNoFrameskip-v4"])
 def test_every_spelling_names_the_same_game(env_id):
     assert cql.game_name(env_id) == "Pong"
-    assert cql.game_name(env_id.replace("Pong", "UpNDown").replace("pong", "up_n_down")) == "UpNDown"
+    assert (
+        cql.game_name(env_id.replace("Pong", "UpNDown").replace("pong", "up_n_down")) == "UpNDown"
+    )
 
 
 def test_actions_are_sticky_and_the_start_is_dopamines():
@@ -93,7 +76,13 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
 
         def step(self, actions):
             self.steps += 1
-            return self.reset(0)[0], np.full(2, 5), self.steps % np.array([1, 7]) == 0, np.full(2, False), {}
+            return (
+                self.reset(0)[0],
+                np.full(2, 5),
+                self.steps % np.array([1, 7]) == 0,
+                np.full(2, False),
+                {},
+            )
 
         def close(self):
             pass
@@ -101,7 +90,10 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
     monkeypatch.setattr(cql, "make_envs", lambda *_: Games())
     agent = cql.CQL(3, cql.Args(num_channels=2, eval_episodes=2, gamma=0.5), CPU)
     means = cql.evaluate(agent, cql.Policy(agent.network), Path())
-    assert (means["eval/episodic_return"], means["eval/discounted_return"]) == (20, (1 + 2 - 0.5**6) / 2)
+    assert (means["eval/episodic_return"], means["eval/discounted_return"]) == (
+        20,
+        (1 + 2 - 0.5**6) / 2,
+    )
 
 
 def test_the_demo_records_far_better_than_random_play_and_trains_on_it():

@@ -14,46 +14,70 @@ import cql_atari as cql
 
 
 def load(num_actions=6, **settings):
-    return cql.load_dataset(cql.Args(**dict(data_fraction=1.0, num_checkpoints=1) | settings), num_actions, CPU)
+    return cql.load_dataset(
+        cql.Args(**dict(data_fraction=1.0, num_checkpoints=1) | settings), num_actions, CPU
+    )
 
 
-@pytest.mark.parametrize(("number", "cap"), [(0, ""), (1, ""), (2, ""), (0, "_cap300"), (1, "_cap300")])
+@pytest.mark.parametrize(
+    ("number", "cap"), [(0, ""), (1, ""), (2, ""), (0, "_cap300"), (1, "_cap300")]
+)
 def test_transitions_equal_those_of_dopamines_sampler(reference, number, cap):
     for path in (reference / "dopamine/dqn/Breakout/1/replay_logs").glob(f"*.{number}.gz"):
         shutil.copy(path, ".")
     truth = np.load(reference / f"dopamine/truth/Breakout_1_ckpt{number}{cap}.npz")
     data, _ = load(4, env_id="Breakout", dataset=".", data_fraction=0.1 if cap else 1.0)
-    assert set(data.valid.tolist()) ^ set(truth["drawn_indices"].tolist()) <= ({298, 299} if cap else set())
+    assert set(data.valid.tolist()) ^ set(truth["drawn_indices"].tolist()) <= (
+        {298, 299} if cap else set()
+    )
     rows = np.isin(truth["indices"], data.valid)
     batch = cql.gather(data, torch.tensor(truth["indices"][rows]).long())
     assert rows.sum() >= 39
     for ours, key in zip(batch, ["state", "action", "reward", "next_state", "terminal"]):
-        np.testing.assert_array_equal(ours.movedim(1, -1) if ours.ndim > 1 else ours, truth[key][rows])
+        np.testing.assert_array_equal(
+            ours.movedim(1, -1) if ours.ndim > 1 else ours, truth[key][rows]
+        )
 
 
 def test_the_real_bucket_files_have_their_stated_return(reference):
     folder = reference / "dqn_replay/dqn/Pong/1/replay_logs"
-    rewards, ends = (cql.load_array(folder / f"$store$_{key}_ckpt.0.gz") for key in ("reward", "terminal"))
-    assert np.mean(cql.episode_returns(rewards, ends != 0, ends != 0, True)) == pytest.approx(-19.2, abs=0.05)
+    rewards, ends = (
+        cql.load_array(folder / f"$store$_{key}_ckpt.0.gz") for key in ("reward", "terminal")
+    )
+    assert np.mean(cql.episode_returns(rewards, ends != 0, ends != 0, True)) == pytest.approx(
+        -19.2, abs=0.05
+    )
 
 
 def test_only_the_prefix_of_a_real_sized_checkpoint_is_unpacked(reference):
     shutil.copytree(reference / "dqn_replay/dqn", "dqn", copy_function=shutil.copyfile)
     Path("dqn/Pong/1/replay_logs").chmod(0o755)
-    with gzip.open("dqn/Pong/1/replay_logs/$store$_observation_ckpt.0.gz", "wb", compresslevel=1) as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": (10**6, 84, 84)})
+    with gzip.open(
+        "dqn/Pong/1/replay_logs/$store$_observation_ckpt.0.gz", "wb", compresslevel=1
+    ) as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "|u1", "fortran_order": False, "shape": (10**6, 84, 84)}
+        )
         file.write(bytes(10_000 * 84 * 84))  # reading any further would fail
     data, stats = load(dataset="dqn", data_fraction=0.01, num_checkpoints=50)
     assert len(data.frames) == 10_000 and -21 <= stats["mean_return"] <= -19
 
 
 def test_the_real_rl_unplugged_episodes_have_their_stated_returns(reference):
-    data, stats = load(9, env_id="Asterix", dataset=str(reference / "rl_unplugged"), data_fraction=0.01)
-    assert (stats["transitions"], stats["episodes"], stats["mean_return"]) == (1093 + 600, 2, (66 + 29) / 2)
+    data, stats = load(
+        9, env_id="Asterix", dataset=str(reference / "rl_unplugged"), data_fraction=0.01
+    )
+    assert (stats["transitions"], stats["episodes"], stats["mean_return"]) == (
+        1093 + 600,
+        2,
+        (66 + 29) / 2,
+    )
     assert data.terminals.sum() == 2
 
 
-@pytest.mark.parametrize(("game", "folder"), [("Breakout", "dopamine"), ("Asterix", "rl_unplugged")])
+@pytest.mark.parametrize(
+    ("game", "folder"), [("Breakout", "dopamine"), ("Asterix", "rl_unplugged")]
+)
 def test_a_run_on_each_real_fixture(reference, game, folder):
     assert run(cql, env_id=game, dataset=str(reference / folder), data_fraction=0.1)["step"] == 4
 
@@ -70,7 +94,8 @@ def test_stacks_are_zero_padded_and_each_frame_is_stored_once():
 
 
 @pytest.mark.parametrize(
-    "folder", ["root", "root/dqn", "root/dqn/Pong", "root/dqn/Pong/2", "root/dqn/Pong/2/replay_logs"]
+    "folder",
+    ["root", "root/dqn", "root/dqn/Pong", "root/dqn/Pong/2", "root/dqn/Pong/2/replay_logs"],
 )
 def test_the_dataset_may_be_any_level_of_the_tree(folder):
     for other in ["Pong/1", "Breakout/2"]:
@@ -112,9 +137,15 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("name", ["$store$_observation", "$store$_action", "$store$_terminal", "add_count", "shard"])
+@pytest.mark.parametrize(
+    "name", ["$store$_observation", "$store$_action", "$store$_terminal", "add_count", "shard"]
+)
 def test_a_damaged_file_is_named(name, damage):
-    path = Path("run_1-00000-of-00050") if name == "shard" else Path(write_dopamine(), f"{name}_ckpt.0.gz")
+    path = (
+        Path("run_1-00000-of-00050")
+        if name == "shard"
+        else Path(write_dopamine(), f"{name}_ckpt.0.gz")
+    )
     if name == "shard":
         path.write_bytes(shard([5, 5])[0])
     DAMAGE[damage](path)
@@ -126,7 +157,9 @@ def test_a_missing_file_a_bad_reward_and_a_flipped_bit_are_named():
     Path(write_dopamine(), "$store$_observation_ckpt.0.gz").unlink()
     with pytest.raises(cql.UserError, match=r"observation_ckpt\.0\.gz"):
         load(dataset="Pong")
-    save_gz(Path(write_dopamine(), "$store$_reward_ckpt.0.gz"), np.where(np.arange(40) == 7, np.nan, 0))
+    save_gz(
+        Path(write_dopamine(), "$store$_reward_ckpt.0.gz"), np.where(np.arange(40) == 7, np.nan, 0)
+    )
     with pytest.raises(cql.UserError, match=r"rewards .* not finite in row 7"):
         load(dataset="Pong")
     records = bytearray(gzip.decompress(shard([5])[0]))
@@ -171,20 +204,11 @@ def hosted(server):
 def test_only_a_prefix_is_fetched_and_a_later_run_needs_no_network(server, hosted):
     first, _ = load(data_fraction=30e-6, num_checkpoints=2)
     np.testing.assert_array_equal(first.frames[3:13], hosted[1][0])
-    assert len(first.frames) == 60 and all(p.stat().st_size < len(hosted[0]) / 4 for p in Path("cache/Pong").iterdir())
+    assert len(first.frames) == 60 and all(
+        p.stat().st_size < len(hosted[0]) / 4 for p in Path("cache/Pong").iterdir()
+    )
     assert run(cql, dataset=None, data_fraction=30e-6, num_checkpoints=2)["step"] == 4
     assert len(server.requests) == 2
-
-
-@pytest.mark.parametrize("ranges", [True, False])
-def test_a_fetch_cut_off_halfway_continues(server, hosted, ranges):
-    server.cut, server.ranges = True, ranges
-    with pytest.raises(cql.UserError, match="Repeat the command"):
-        load(data_fraction=0.01)
-    server.cut = False
-    assert load(data_fraction=0.01)[1]["transitions"] == load(data_fraction=0.01)[1]["transitions"] == 200
-    assert Path("cache/Pong/run_1-00000-of-00050.prefix").read_bytes() == hosted[0]
-    assert len(server.requests) == 2 and (server.requests[1][1] > len(hosted[0]) / 3) == ranges
 
 
 def test_the_demo_heeds_the_flags_that_choose_the_data():
@@ -192,10 +216,74 @@ def test_the_demo_heeds_the_flags_that_choose_the_data():
         return load(4, env_id="breakout-demo", data_fraction=2e-4, **settings)[0].frames
 
     first, both = frames(), frames(num_checkpoints=2)
-    assert len(first) == 200 and torch.equal(both[:200], first) and not torch.equal(both[200:], first)
+    assert (
+        len(first) == 200 and torch.equal(both[:200], first) and not torch.equal(both[200:], first)
+    )
     assert not torch.equal(frames(data_run=2), first)
 
 
 def test_a_game_that_the_host_lacks_is_named(server):
     with pytest.raises(cql.UserError, match="Gravitar/run_3-00000-of-00049 gave HTTP 404"):
         load(env_id="gravitar", data_run=3, data_fraction=0.01)
+
+
+def rename_as_d4rl_atari(folder, number, target):
+    Path(target).mkdir(parents=True)
+    for column in ("observation", "action", "reward", "terminal"):
+        shutil.copyfile(f"{folder}/$store$_{column}_ckpt.{number}.gz", f"{target}/{column}.gz")
+
+
+@pytest.mark.parametrize("folder", ["d4rl", "d4rl/Pong", "d4rl/Pong/2", "d4rl/Pong/2/10"])
+def test_d4rl_ataris_cache_is_read_from_any_level(folder):
+    _, expected = load(dataset=write_dopamine(action=5))
+    rename_as_d4rl_atari("Pong/1/replay_logs", 0, "d4rl/Pong/2/10")
+    rename_as_d4rl_atari(write_dopamine(), 0, "d4rl/Pong/1/10")
+    assert load(dataset=folder, data_run=2)[1] == expected
+
+
+def test_checkpoint_50_is_read_only_when_it_is_alone():
+    rename_as_d4rl_atari(write_dopamine(action=5), 0, "d4rl/Pong/1/50")
+    assert load(dataset="d4rl", num_checkpoints=50)[0].actions.max() == 5
+    rename_as_d4rl_atari(write_dopamine(action=1), 0, "d4rl/Pong/1/1")
+    assert load(dataset="d4rl", num_checkpoints=50)[0].actions.max() == 1
+    with pytest.raises(cql.UserError, match="Set --data-run 1"):
+        load(dataset="d4rl/Pong/1/50", data_run=3)
+
+
+def test_without_add_count_an_unfilled_end_is_left_out():
+    folder = Path(write_dopamine())
+    _, expected = load(dataset=folder)
+    (folder / "add_count_ckpt.0.gz").unlink()
+    for path in folder.iterdir():
+        array = cql.load_array(path)
+        save_gz(path, np.concatenate([array, 0 * array]))
+    assert load(dataset=folder)[1] == expected
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_without_add_count_dopamines_own_buffers_differ_only_at_the_cursor(reference, number):
+    for path in reference.glob(f"dopamine/dqn/Breakout/1/replay_logs/$store$*.{number}.gz"):
+        shutil.copy(path, ".")
+    truth = np.load(reference / f"dopamine/truth/Breakout_1_ckpt{number}.npz")["drawn_indices"]
+    data, _ = load(4, env_id="Breakout", dataset=".")
+    assert len(set(data.valid.tolist()) ^ set(truth.tolist())) <= 4
+
+
+@pytest.mark.parametrize("shift", [0, -1])
+def test_pongs_last_point_shows_whether_rewards_are_early(shift, capsys):
+    folder = Path(write_dopamine(lengths=(5, 9, 20)))
+    terminals = cql.load_array(folder / "$store$_terminal_ckpt.0.gz")
+    save_gz(folder / "$store$_reward_ckpt.0.gz", -np.roll(terminals, shift).astype("f4"))
+    load(dataset=folder)
+    out, err = capsys.readouterr()
+    assert "one row early: 3 of 3" in err if shift else "on time: 3 of 3" in out
+
+
+def test_real_pong_is_on_time_and_would_be_caught_if_shifted(reference, capsys):
+    folder = reference / "dqn_replay/dqn/Pong/1/replay_logs"
+    rewards = cql.load_array(folder / "$store$_reward_ckpt.0.gz")
+    terminals = cql.load_array(folder / "$store$_terminal_ckpt.0.gz")
+    cql.check_reward_timing(rewards, terminals)
+    assert not capsys.readouterr().err
+    cql.check_reward_timing(np.roll(rewards, -1), terminals)
+    assert f"{terminals.sum()} of {terminals.sum()} games" in capsys.readouterr().err

@@ -11,7 +11,10 @@ import cql_continuous as cql
 
 
 def fit(data, steps, **settings):
-    args = cql.Args(**dict(hidden_size=32, batch_size=64, q_lr=3e-3, policy_lr=3e-3, cql_num_actions=4) | settings)
+    args = cql.Args(
+        **dict(hidden_size=32, batch_size=64, q_lr=3e-3, policy_lr=3e-3, cql_num_actions=4)
+        | settings
+    )
     agent = cql.CQL(data.obs.shape[1], data.actions.shape[1], args, CPU)
     for step in range(1, steps + 1):
         agent.update(cql.sample(data, args.batch_size), step)
@@ -24,7 +27,7 @@ def bandit(actions, obs=None):
 
 
 def gap_of(q_function, act_dim=1, states=4000, **settings):
-    """The agent's own gap, with its critics replaced by a known function and the data's action at zero."""
+    """The agent's own gap, with a known function for its critics and 0 for the data's action."""
     agent = cql.CQL(1, act_dim, cql.Args(hidden_size=4, **settings), CPU)
     agent.critics.forward = lambda obs, actions, frozen=False: q_function(obs, actions)[None]
     obs, zeros = torch.randn(states, 1), torch.zeros(states, 1, act_dim)
@@ -43,21 +46,30 @@ def test_a_flat_q_has_a_gap_of_d_ln_2(n, d):
 @pytest.mark.parametrize("next_actions", [True, False])
 def test_cql_h_agrees_with_quadrature(next_actions):
     exact = math.log(quad(lambda a: math.exp(2 * a - 3 * a**2), -1, 1)[0])
-    gap = gap_of(lambda _, a: (2 * a - 3 * a**2).sum(-1), cql_num_actions=100, cql_next_actions=next_actions)
+    gap = gap_of(
+        lambda _, a: (2 * a - 3 * a**2).sum(-1), cql_num_actions=100, cql_next_actions=next_actions
+    )
     assert gap == pytest.approx(exact, abs=0.01)
 
 
 def test_the_uniform_density_counts_every_action_dimension():
-    assert gap_of(lambda _, a: 0 * a.sum(-1), 3, cql_num_actions=100) == pytest.approx(3 * math.log(2), abs=0.02)
+    assert gap_of(lambda _, a: 0 * a.sum(-1), 3, cql_num_actions=100) == pytest.approx(
+        3 * math.log(2), abs=0.02
+    )
 
 
 def test_cql_rho_agrees_with_quadrature():
     policy = Normal(0.2, math.exp(-0.1))
 
     def moment(power):
-        return quad(lambda u: math.tanh(u) ** power * math.exp(math.tanh(u) + policy.log_prob(torch.tensor(u))), -8, 8)[
-            0
-        ]
+        """The integral of action^power * exp(Q) under the policy, where Q is the action itself."""
+
+        def integrand(unsquashed):
+            action = math.tanh(unsquashed)
+            density = policy.log_prob(torch.tensor(unsquashed)).exp().item()
+            return action**power * math.exp(action) * density
+
+        return quad(integrand, -8, 8)[0]
 
     gap = gap_of(lambda _, a: a.sum(-1), cql_variant="rho", cql_num_actions=200)
     assert gap == pytest.approx(moment(1) / moment(0), abs=0.01)
@@ -65,7 +77,9 @@ def test_cql_rho_agrees_with_quadrature():
 
 def test_cql_rho_has_the_gradient_of_the_inner_maximum():
     q = torch.randn(4, 9, requires_grad=True)
-    (ours,) = torch.autograd.grad(cql.cql_penalty(q, torch.randn(4, 9), torch.zeros(4), "rho").sum(), q)
+    (ours,) = torch.autograd.grad(
+        cql.cql_penalty(q, torch.randn(4, 9), torch.zeros(4), "rho").sum(), q
+    )
     torch.testing.assert_close(ours, torch.autograd.grad(q.exp().mean(1).log().sum(), q)[0])
 
 
@@ -76,21 +90,35 @@ def test_cql_var_is_the_mean_plus_the_deviation_over_uniform_actions():
 
 def test_cql_var_has_a_finite_gradient_on_a_flat_q():
     q = torch.ones(2, 5, requires_grad=True)
-    assert torch.autograd.grad(cql.cql_penalty(q, q, torch.ones(2), "var").sum(), q)[0].isfinite().all()
+    assert (
+        torch.autograd.grad(cql.cql_penalty(q, q, torch.ones(2), "var").sum(), q)[0]
+        .isfinite()
+        .all()
+    )
 
 
 def test_every_candidate_is_scored_at_the_current_state():
     agent, batch = agent_and_batch(cql)
-    gaps = []
-    for weight in [0, 50]:
+
+    def gap_when_q_is_the_state_times(weight):
+        def q(obs, actions):
+            return weight * obs[None, :, :1].expand(1, -1, actions.shape[1])
+
         torch.manual_seed(1)
-        agent.critics.forward = lambda obs, a, frozen=False, w=weight: (w * obs[:, :1] + 0 * a[..., 0])[None]
-        gaps.append(cql.diagnose(agent, batch)["losses/cql_gap"])
-    torch.testing.assert_close(*gaps, atol=1e-4, rtol=0)
+        agent.critics.forward = q
+        return cql.diagnose(agent, batch)["losses/cql_gap"]
+
+    flat, steep = gap_when_q_is_the_state_times(0), gap_when_q_is_the_state_times(50)
+    torch.testing.assert_close(steep, flat, atol=1e-4, rtol=0)
 
 
 def test_the_gap_is_clipped_for_each_transition():
-    gap = gap_of(lambda s, a: -1e4 * (s > 0) * (a != 0).any(-1), cql_gap_min=-200.0)
+    def q(obs, actions):
+        """In half of the states, every action but the data's is very bad."""
+        is_sampled = (actions != 0).any(-1)
+        return torch.where((obs > 0) & is_sampled, -1e4, 0.0)
+
+    gap = gap_of(q, cql_gap_min=-200.0)
     assert gap == pytest.approx(-100, abs=5)
 
 
@@ -107,7 +135,9 @@ def test_stacked_critics_equal_separate_mlps():
 def test_log_probabilities_equal_torch_distributions():
     policy = cql.TanhNormal(torch.randn(6, 1, 3).double() / 2, -torch.rand(6, 1, 3).double())
     actions, log_prob = policy.sample(4)
-    expected = TransformedDistribution(Normal(policy.mean, policy.log_std.exp()), TanhTransform()).log_prob(actions)
+    expected = TransformedDistribution(
+        Normal(policy.mean, policy.log_std.exp()), TanhTransform()
+    ).log_prob(actions)
     torch.testing.assert_close(log_prob, expected.sum(-1))
 
 
@@ -117,47 +147,42 @@ def test_a_saturated_policy_has_finite_log_probabilities_and_gradients():
     assert log_prob.isfinite() and torch.autograd.grad(log_prob, mean)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("max_backup", [False, True])
-def test_the_critic_loss_is_in_the_papers_units(max_backup):
-    agent, batch = agent_and_batch(cql, cql_lagrange=False, cql_alpha=3.0, num_critics=3, max_backup=max_backup)
-    agent.targets = cql.Critics(3, 2, agent.args)
-    agent.gap = lambda *_: torch.tensor([1.0, 2.0, 4.0])
-    torch.manual_seed(1)
-    next_q = agent.targets(batch.next_obs, agent.actor(batch.next_obs).sample(10 if max_backup else 1)[0]).tolist()
-    q, expected = agent.critics(batch.obs, batch.actions[:, None]), 3.0 * 7
-    for i in range(8):
-        best = max(min(values) for values in zip(*(critic[i] for critic in next_q)))
-        target = batch.rewards[i] + (0 if batch.terminals[i] else 0.99 * best)
-        expected += sum((q[k, i, 0] - target) ** 2 / 2 for k in range(3)) / 8
-    torch.manual_seed(1)
-    torch.testing.assert_close(agent.critic_loss(batch, agent.actor(batch.obs)), expected)
-
-
 def test_each_loss_reaches_only_its_own_parameters():
     agent, batch = agent_and_batch(cql)
 
     def reached(loss):
         agent.zero_grad()
         loss.backward()
-        return {name.split(".")[0] for name, p in agent.named_parameters() if p.grad is not None and p.grad.any()}
+        return {
+            name.split(".")[0]
+            for name, p in agent.named_parameters()
+            if p.grad is not None and p.grad.any()
+        }
 
     assert reached(agent.critic_loss(batch, agent.actor(batch.obs))) == {"critics", "log_alpha"}
     for cloning, expected in {False: {"actor", "log_entropy_weight"}, True: {"actor"}}.items():
-        assert reached(agent.actor_loss(batch, agent.actor(batch.obs), torch.tensor(cloning))) == expected
+        assert (
+            reached(agent.actor_loss(batch, agent.actor(batch.obs), torch.tensor(cloning)))
+            == expected
+        )
 
 
 def test_targets_follow_at_the_polyak_rate():
     agent, batch = agent_and_batch(cql, tau=0.25, q_lr=0.1)
     before = agent.targets.weights[1].clone()
     agent.update(batch, 1)
-    torch.testing.assert_close(agent.targets.weights[1], 0.75 * before + 0.25 * agent.critics.weights[1])
+    torch.testing.assert_close(
+        agent.targets.weights[1], 0.75 * before + 0.25 * agent.critics.weights[1]
+    )
 
 
 @pytest.mark.parametrize(("pointwise", "slope"), [(False, 0.0), (True, 1.0)])
 def test_only_equation_1_pushes_the_level_of_q_down(pointwise, slope):
     agent, batch = agent_and_batch(cql, cql_pointwise=pointwise)
     q_data = agent.critics(batch.obs, batch.actions[:, None])[..., 0]
-    agent.gap(batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs)).sum().backward()
+    agent.gap(
+        batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs)
+    ).sum().backward()
     torch.testing.assert_close(agent.critics.biases[-1].grad.flatten(), torch.full((2,), slope))
 
 
@@ -173,14 +198,19 @@ def test_the_resampled_gradient_is_unbiased_and_the_gap_unchanged(variant):
         gap = agent.gap(batch.obs.repeat_interleave(copies, 0), torch.zeros(()), None, None)
         return gap, gradient(agent.critics, gap.sum())
 
-    (gap, exact), (same_gap, few), (_, many) = estimate(False, 1), estimate(True, 1), estimate(True, 4000)
+    gap, exact = estimate(resample=False, copies=1)
+    same_gap, few = estimate(resample=True, copies=1)
+    _, many = estimate(resample=True, copies=4000)
     torch.testing.assert_close(same_gap, gap)
-    assert (many - exact).norm() < 0.04 * (few - exact).norm()  # unbiased noise shrinks by sqrt(4000), or to 0.016
+    # Unbiased noise shrinks by sqrt(4000), or to 0.016 of what it was.
+    assert (many - exact).norm() < 0.04 * (few - exact).norm()
 
 
 def test_the_penalty_lowers_unseen_actions():
     data, unseen = bandit(0.5 + 0.05 * torch.randn(500, 1)), torch.tensor([[[-0.5]]])
-    plain, conservative = (fit(data, 150, cql_alpha=a).critics(data.obs[:1], unseen).mean() for a in (0.0, 5.0))
+    plain, conservative = (
+        fit(data, 150, cql_alpha=a).critics(data.obs[:1], unseen).mean() for a in (0.0, 5.0)
+    )
     assert conservative < plain - 1
 
 
@@ -198,7 +228,9 @@ def test_the_penaltys_gradient_scales_with_alpha():
         agent.log_alpha.data.fill_(math.log(alpha))
         grads.append(gradient(agent.critics, agent.critic_loss(batch, agent.actor(batch.obs))))
     assert (grads[1] - grads[0]).norm() > 0.01
-    torch.testing.assert_close(grads[2] - grads[0], 10 * (grads[1] - grads[0]), atol=1e-4, rtol=1e-3)
+    torch.testing.assert_close(
+        grads[2] - grads[0], 10 * (grads[1] - grads[0]), atol=1e-4, rtol=1e-3
+    )
 
 
 def test_alpha_rests_on_its_floor_and_can_leave_it():
@@ -219,13 +251,17 @@ def test_under_the_threshold_the_default_is_exactly_fixed_alpha_5():
 
 
 def test_a_fixed_alpha_stays_fixed():
-    agent = fit(bandit(torch.rand(50, 1)), 5, cql_lagrange=False, cql_alpha=2.0, cql_threshold=-100.0)
+    agent = fit(
+        bandit(torch.rand(50, 1)), 5, cql_lagrange=False, cql_alpha=2.0, cql_threshold=-100.0
+    )
     assert agent.log_alpha.exp().item() == pytest.approx(2)
 
 
 def test_cloning_recovers_a_linear_policy():
     obs, weights = 2 * torch.rand(1000, 2) - 1, torch.tensor([[0.4], [-0.3]])
-    agent = fit(bandit(obs @ weights + 0.05 * torch.randn(1000, 1), obs), 300, cql_alpha=0.0, bc_steps=300)
+    agent = fit(
+        bandit(obs @ weights + 0.05 * torch.randn(1000, 1), obs), 300, cql_alpha=0.0, bc_steps=300
+    )
     assert (agent.actor(obs).mean.tanh()[:, 0] - obs @ weights).abs().mean() < 0.03
 
 
@@ -239,7 +275,9 @@ def test_cloning_takes_actions_at_the_bounds_and_hands_over_to_rl():
 
 def test_the_actor_climbs_q_and_the_entropy_weight_falls_towards_its_target():
     actions = 2 * torch.rand(1000, 1) - 1
-    agent = fit(bandit(actions)._replace(rewards=-10 * (actions[:, 0] - 0.4) ** 2), 300, cql_alpha=0.0)
+    agent = fit(
+        bandit(actions)._replace(rewards=-10 * (actions[:, 0] - 0.4) ** 2), 300, cql_alpha=0.0
+    )
     assert agent.actor(torch.zeros(1, 1)).mean.tanh().item() == pytest.approx(0.4, abs=0.1)
     assert agent.log_entropy_weight < -0.3
 
@@ -247,6 +285,10 @@ def test_the_actor_climbs_q_and_the_entropy_weight_falls_towards_its_target():
 def test_the_uniform_gap_is_that_of_appendix_b():
     agent, _ = agent_and_batch(cql)
     agent.critics.forward = lambda obs, a, frozen=False: a[None, ..., 0]
-    batch = cql.Batch(torch.zeros(4000, 3), torch.full((4000, 2), 0.5), None, torch.zeros(4000, 3), None)
+    batch = cql.Batch(
+        torch.zeros(4000, 3), torch.full((4000, 2), 0.5), None, torch.zeros(4000, 3), None
+    )
     best_of_ten = 2 * 10 / 11 - 1
-    np.testing.assert_allclose(cql.diagnose(agent, batch)["losses/uniform_gap"].mean(), best_of_ten - 0.5, atol=0.01)
+    np.testing.assert_allclose(
+        cql.diagnose(agent, batch)["losses/uniform_gap"].mean(), best_of_ten - 0.5, atol=0.01
+    )

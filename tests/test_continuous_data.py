@@ -1,6 +1,4 @@
-import hashlib
 import os
-import socket
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +20,10 @@ def column(key):
 
 
 def renamed(data):
-    return {{"terminals": "terminations", "timeouts": "truncations"}.get(key, key): data[key] for key in data}
+    return {
+        {"terminals": "terminations", "timeouts": "truncations"}.get(key, key): data[key]
+        for key in data
+    }
 
 
 @pytest.mark.parametrize("path", ["other.npz", "other.hdf5", "données 1.h5"])
@@ -35,7 +36,9 @@ def renamed(data):
         lambda data: data | {key: data[key].astype("i8") for key in ("terminals", "timeouts")},
         lambda data: {key: value.astype("f8") for key, value in data.items()},
         lambda data: {key: np.asfortranarray(value.astype(">f4")) for key, value in data.items()},
-        lambda data: data | {"infos/qpos": np.full(3, np.nan), "metadata/algorithm": np.bytes_("SAC")},
+        lambda data: (
+            data | {"infos/qpos": np.full(3, np.nan), "metadata/algorithm": np.bytes_("SAC")}
+        ),
     ],
 )
 def test_ordinary_variations_load_to_the_same_transitions(vary, path):
@@ -48,9 +51,13 @@ def test_ordinary_variations_load_to_the_same_transitions(vary, path):
 def test_no_pair_crosses_episodes_and_no_terminal_reward_is_lost(episodes, with_next):
     obs = np.concatenate([100.0 * k + np.arange(length) for k, (length, _) in enumerate(episodes)])
     ends = np.diff(obs, append=-1) != 1
-    terminals = ends & np.repeat([falls for _, falls in episodes], [length for length, _ in episodes])
+    terminals = ends & np.repeat(
+        [falls for _, falls in episodes], [length for length, _ in episodes]
+    )
     pair = np.stack([obs, obs], 1)
-    raw = arrays(len(obs), observations=pair, rewards=obs, terminals=terminals, timeouts=ends & ~terminals)
+    raw = arrays(
+        len(obs), observations=pair, rewards=obs, terminals=terminals, timeouts=ends & ~terminals
+    )
     raw |= {"next_observations": pair + 1} if with_next else {}
     data, stats = cql.make_transitions(raw, cql.make_env("Toy-v0"), "Toy-v0")
     assert (data.next_obs - data.obs)[data.terminals == 0].eq(1).all()
@@ -67,24 +74,47 @@ def test_consecutive_and_final_sparse_rewards_survive():
 
 
 def test_without_timeouts_the_horizon_is_counted_from_each_episodes_start():
-    data, stats = load(arrays(14, rewards=np.arange(14), terminals=np.arange(14) == 1, timeouts=None))
+    data, stats = load(
+        arrays(14, rewards=np.arange(14), terminals=np.arange(14) == 1, timeouts=None)
+    )
     assert sorted(set(range(14)) - set(data.rewards.tolist())) == [6, 11, 13]
     assert stats["episodes"] == 4
 
 
 def test_a_time_limit_does_not_stop_bootstrapping():
-    data = arrays(100, observations=np.full((100, 2), 1000), rewards=np.ones(100), terminals=np.zeros(100))
-    data |= {"timeouts": np.arange(100) % 5 == 4, "next_observations": data["observations"]}
-    settings = dict(cql_alpha=0.0, gamma=0.9, tau=0.2, q_lr=0.01, total_timesteps=500, batch_size=32, hidden_size=32)
-    assert run(env_id="Toy-v0", dataset=save(data, "a.npz"), **settings)["losses/q_values"] == pytest.approx(
-        10, abs=0.5
+    data = arrays(
+        100, observations=np.full((100, 2), 1000), rewards=np.ones(100), terminals=np.zeros(100)
     )
+    data |= {"timeouts": np.arange(100) % 5 == 4, "next_observations": data["observations"]}
+    settings = dict(
+        cql_alpha=0.0,
+        gamma=0.9,
+        tau=0.2,
+        q_lr=0.01,
+        total_timesteps=500,
+        batch_size=32,
+        hidden_size=32,
+    )
+    assert run(env_id="Toy-v0", dataset=save(data, "a.npz"), **settings)[
+        "losses/q_values"
+    ] == pytest.approx(10, abs=0.5)
 
 
 def test_the_policy_acts_within_unequal_bounds_far_from_the_origin():
     rng = np.random.default_rng(0)
-    data = arrays(200, observations=rng.normal(1000, 1, (200, 2)), actions=rng.normal([70, -1.5], [2, 0.04], (200, 2)))
-    run(env_id="ToyWide-v0", dataset=save(data, "a.npz"), total_timesteps=200, batch_size=32, q_lr=0.01, policy_lr=0.01)
+    data = arrays(
+        200,
+        observations=rng.normal(1000, 1, (200, 2)),
+        actions=rng.normal([70, -1.5], [2, 0.04], (200, 2)),
+    )
+    run(
+        env_id="ToyWide-v0",
+        dataset=save(data, "a.npz"),
+        total_timesteps=200,
+        batch_size=32,
+        q_lr=0.01,
+        policy_lr=0.01,
+    )
     action = torch.export.load("run/policy.pt2").module()(torch.full((1, 2), 1000.0))[0]
     assert action[0] == pytest.approx(70, abs=5) and action[1] == pytest.approx(-1.5, abs=0.1)
 
@@ -102,7 +132,10 @@ def test_actions_out_of_bounds_are_clipped_and_counted(capsys):
         ({"actions": np.zeros((19, 1))}, "'actions' has 19 rows but 'observations' has 20"),
         ({"rewards": np.float32(1)}, "'rewards' has 1 rows"),
         ({"rewards": np.where(np.arange(20) == 7, np.nan, 0)}, "'rewards' is not finite in row 7"),
-        ({"observations": np.where(np.arange(40).reshape(20, 2) == 7, np.inf, 0)}, "'observations'.* row 3"),
+        (
+            {"observations": np.where(np.arange(40).reshape(20, 2) == 7, np.inf, 0)},
+            "'observations'.* row 3",
+        ),
         ({"observations": np.zeros((20, 5))}, "5 columns, but --env-id needs 2"),
         ({"observations": np.zeros((0, 2))}, "empty"),
         ({"terminals": np.zeros(20), "timeouts": np.ones(20)}, "successor"),
@@ -146,53 +179,15 @@ def test_the_ids_have_d4rls_paths():
         "pen-human-v1": "hand_dapg_v1/pen-human-v1.hdf5",
     }
     assert irregular.items() <= cql.D4RL_PATHS.items() and len(set(cql.D4RL_PATHS.values())) == 60
-    assert cql.CHECKSUMS.keys() <= cql.D4RL_PATHS.keys() and [*map(len, cql.CHECKSUMS.values())] == [16] * 27
-
-
-@pytest.fixture
-def hosted(server):
-    server.files["/hopper_medium.hdf5"] = Path(save(arrays(5000, 11, 3), "source.hdf5")).read_bytes()
-    return server.files["/hopper_medium.hdf5"]
-
-
-@pytest.mark.parametrize("lengths", [True, False])
-def test_an_interrupted_download_leaves_nothing_and_the_next_try_works(server, hosted, lengths):
-    server.cut, server.lengths = True, lengths
-    with pytest.raises(cql.UserError, match="Could not download"):
-        cql.download("hopper-medium-v0")
-    assert not list(Path("cache").iterdir())
-    server.cut = False
-    assert "eval/normalized_score" in run(env_id="hopper-medium-v0", dataset=None)
-    assert cql.download("hopper-medium-v0").read_bytes() == hosted
-    assert len(server.requests) == 2
-
-
-def test_a_download_is_checked_against_its_checksum(server, hosted, monkeypatch):
-    monkeypatch.setitem(cql.CHECKSUMS, "hopper-medium-v0", "0" * 16)
-    with pytest.raises(cql.UserError, match="wrong checksum"):
-        cql.download("hopper-medium-v0")
-    monkeypatch.setitem(cql.CHECKSUMS, "hopper-medium-v0", hashlib.sha256(hosted).hexdigest()[:16])
-    assert cql.download("hopper-medium-v0").read_bytes() == hosted
-
-
-def test_the_mirror_is_tried_after_the_origin(server, hosted, monkeypatch):
-    monkeypatch.delenv("D4RL_DATASET_URL")
-    monkeypatch.setattr(cql, "HOSTS", [server.url + "/{path}", server.url + "/{name}"])
-    cql.download("hopper-medium-v0")
-    assert [path for path, _ in server.requests] == ["/gym_mujoco/hopper_medium.hdf5", "/hopper_medium.hdf5"]
-
-
-def test_with_no_network_the_error_says_which_file_to_put_where(monkeypatch):
-    with socket.socket() as refusing:
-        refusing.bind(("127.0.0.1", 0))
-        monkeypatch.setenv("D4RL_DATASET_URL", f"http://127.0.0.1:{refusing.getsockname()[1]}")
-        with pytest.raises(
-            cql.UserError, match=r"refused.*\nPut the file at .*cache.hopper_medium-v2.hdf5.*hopper-demo$"
-        ):
-            cql.download("hopper-medium-v2")
+    assert (
+        cql.CHECKSUMS.keys() <= cql.D4RL_PATHS.keys()
+        and [*map(len, cql.CHECKSUMS.values())] == [16] * 27
+    )
 
 
 def test_the_demo_records_mediocre_play_from_a_good_controller():
     noisy, clean = (cql.record_demo(noise=noise, size=3000) for noise in (0.3, 0.0))
-    noisy_return, clean_return = (d["rewards"].sum() / (d["terminals"] | d["timeouts"]).sum() for d in (noisy, clean))
+    noisy_return, clean_return = (
+        d["rewards"].sum() / (d["terminals"] | d["timeouts"]).sum() for d in (noisy, clean)
+    )
     assert 500 < noisy_return < 2000 < clean_return

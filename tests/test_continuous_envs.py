@@ -5,7 +5,6 @@ from pathlib import Path
 
 import gymnasium as gym
 import h5py
-import minari
 import mujoco
 import numpy as np
 import pytest
@@ -32,7 +31,9 @@ def test_one_step_matches_mujoco_py(reference, name):
     env.reset(seed=0)
     hidden, nq = (2 if name == "ant" else 1), env.unwrapped.model.nq
     with h5py.File(reference / f"mujoco_py/{name}.hdf5") as file:
-        for obs, action, expected in zip(*(file[key][::4] for key in ("observations", "actions", "next_observations"))):
+        for obs, action, expected in zip(
+            *(file[key][::4] for key in ("observations", "actions", "next_observations"))
+        ):
             if name == "ant" or abs(obs).max() < 10:  # a clipped velocity does not give the state
                 state = np.concatenate([np.zeros(hidden), obs])
                 env.unwrapped.set_state(state[:nq], state[nq:])
@@ -41,10 +42,13 @@ def test_one_step_matches_mujoco_py(reference, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "mass"), {"hopper": 15.265, "walker2d": 22.698, "ant": 0.8787, "halfcheetah": 14}.items()
+    ("name", "mass"),
+    {"hopper": 15.265, "walker2d": 22.698, "ant": 0.8787, "halfcheetah": 14}.items(),
 )
 def test_the_robots_weigh_what_they_did_under_mujoco_py(name, mass):
-    assert cql.make_env(f"{name}-medium-v2").unwrapped.model.body_mass.sum() == pytest.approx(mass, rel=1e-4)
+    assert cql.make_env(f"{name}-medium-v2").unwrapped.model.body_mass.sum() == pytest.approx(
+        mass, rel=1e-4
+    )
     assert not list(Path().iterdir())
 
 
@@ -80,9 +84,14 @@ def test_antmaze_follows_d4rls_description(maze, walls, goal, wall, gap, horizon
     boxes = model.geom_type == mujoco.mjtGeom.mjGEOM_BOX
     positions = model.geom_pos[boxes].tolist()
     assert len(positions) == walls and [*wall, 1] in positions and [*gap, 1] not in positions
-    assert (model.geom_size[boxes] == [2, 2, 1]).all() and (model.geom_solimp[:, :3] == [0.8, 0.8, 0.01]).all()
+    assert (model.geom_size[boxes] == [2, 2, 1]).all() and (
+        model.geom_solimp[:, :3] == [0.8, 0.8, 0.01]
+    ).all()
     assert ant.dt == pytest.approx(0.1) and (model.actuator_gear[:, 0] == 30).all()
-    assert model.body_mass.sum() == pytest.approx(0.8787, rel=1e-4) and env.spec.max_episode_steps == horizon
+    assert (
+        model.body_mass.sum() == pytest.approx(0.8787, rel=1e-4)
+        and env.spec.max_episode_steps == horizon
+    )
     starts, offsets = zip(*((env.reset(seed=seed)[0], env.goal - goal) for seed in range(200)))
     assert np.abs(starts)[:, :2].max() <= 0.1 and np.min(offsets) >= 0 and np.max(offsets) <= 1.5
     assert np.mean(offsets) == pytest.approx(0.75, abs=0.05)
@@ -101,8 +110,14 @@ def test_antmaze_follows_d4rls_description(maze, walls, goal, wall, gap, horizon
 
 @pytest.mark.parametrize("name", ["pen", "door", "hammer", "relocate"])
 def test_the_adroit_experts_score_at_least_90(reference, name):
-    env, act, (low, high) = cql.make_env(f"{name}-expert-v1"), expert(reference, name), cql.TASKS[name].references
-    mean = np.mean([cql.rollout(env, act, seed)["rewards"].sum() for seed in range(40 if name == "pen" else 5)])
+    env, act, (low, high) = (
+        cql.make_env(f"{name}-expert-v1"),
+        expert(reference, name),
+        cql.TASKS[name].references,
+    )
+    mean = np.mean(
+        [cql.rollout(env, act, seed)["rewards"].sum() for seed in range(40 if name == "pen" else 5)]
+    )
     assert 100 * (mean - low) / (high - low) >= 90
 
 
@@ -115,12 +130,21 @@ def test_the_adroit_reward_penalises_distance_whichever_sign_is_installed(name):
     rewards = {}
     for sign in "+-":
         release = {"__file__": module.__file__, "__name__": module.__name__}
-        exec(source.replace("reward = 0.1 * np.linalg.norm(palm", f"reward = {sign}0.1 * np.linalg.norm(palm"), release)
+        exec(
+            source.replace(
+                "reward = 0.1 * np.linalg.norm(palm", f"reward = {sign}0.1 * np.linalg.norm(palm"
+            ),
+            release,
+        )
         bare = gym.wrappers.TimeLimit(release[f"AdroitHand{name.title()}Env"](), 5)
         for kind, env in {"bare": bare, "ours": cql.Adroit(name, bare)}.items():
-            rewards[kind, sign] = cql.rollout(env, lambda _, e=env: np.full(e.action_space.shape, 0.1), 0)["rewards"]
+            rewards[kind, sign] = cql.rollout(
+                env, lambda _, e=env: np.full(e.action_space.shape, 0.1), 0
+            )["rewards"]
     assert (rewards["bare", "+"] > rewards["bare", "-"] + 0.01).all()
-    np.testing.assert_allclose([rewards["ours", "+"], rewards["ours", "-"]], [rewards["bare", "-"]] * 2)
+    np.testing.assert_allclose(
+        [rewards["ours", "+"], rewards["ours", "-"]], [rewards["bare", "-"]] * 2
+    )
 
 
 def test_a_dropped_pen_ends_the_episode():
@@ -149,15 +173,33 @@ def test_a_kitchen_subtask_pays_once(kind, slide_pays):
 
 
 REWARDS = np.array([0, 0, 1, 1, 1, 0, 0, 0, 0, 0] * 2, "f8")
-QUIRKS = {
-    "antmaze-umaze-v2": (29, 8, dict(rewards=REWARDS, terminals=REWARDS > 0, timeouts=np.arange(20) % 10 == 9), 2, 1),
-    "kitchen-mixed-v0": (60, 9, dict(rewards=2 * REWARDS, terminals=np.arange(20) % 10 // 9.0, timeouts=None), 2, 2),
+QUIRKS = {  # observation and action sizes, the file's oddities, then its episodes and its score
+    "antmaze-umaze-v2": (
+        29,
+        8,
+        dict(rewards=REWARDS, terminals=REWARDS > 0, timeouts=np.arange(20) % 10 == 9),
+        2,
+        1,
+    ),
+    "kitchen-mixed-v0": (
+        60,
+        9,
+        dict(rewards=2 * REWARDS, terminals=np.arange(20) % 10 // 9.0, timeouts=None),
+        2,
+        2,
+    ),
     "pen-human-v1": (45, 24, dict(rewards=REWARDS[:, None], terminals=np.zeros((20, 1))), 3, 2),
     "door-cloned-v1": (39, 28, dict(rewards=REWARDS), 4, 1.5),
     "hammer-expert-v1": (46, 26, dict(rewards=REWARDS), 4, 1.5),
     "relocate-human-v1": (39, 30, dict(rewards=REWARDS), 4, 1.5),
     "ant-medium-v2": (111, 8, dict(rewards=REWARDS, observations=np.zeros((20, 111))), 4, 1.5),
-    "halfcheetah-medium-v2": (17, 6, dict(rewards=REWARDS, next_observations=np.zeros((20, 17))), 4, 1.5),
+    "halfcheetah-medium-v2": (
+        17,
+        6,
+        dict(rewards=REWARDS, next_observations=np.zeros((20, 17))),
+        4,
+        1.5,
+    ),
 }
 
 
@@ -165,52 +207,22 @@ QUIRKS = {
 def test_each_domain_runs_from_its_cached_file_to_a_score(env_id, capsys):
     obs_dim, act_dim, quirks, episodes, scored_return = QUIRKS[env_id]
     Path("cache").mkdir()
-    data = arrays(20, obs_dim, act_dim, **quirks) | {"infos/goal": np.zeros((20, 2)), "metadata/iteration": 3}
+    data = arrays(20, obs_dim, act_dim, **quirks) | {
+        "infos/goal": np.zeros((20, 2)),
+        "metadata/iteration": 3,
+    }
     save(data, Path("cache", Path(cql.D4RL_PATHS[env_id]).name))
-    result, (low, high) = run(env_id=env_id, dataset=None), cql.TASKS[env_id.split("-")[0]].references
-    assert result["eval/normalized_score"] == pytest.approx(100 * (result["eval/episodic_return"] - low) / (high - low))
+    result, (low, high) = (
+        run(env_id=env_id, dataset=None),
+        cql.TASKS[env_id.split("-")[0]].references,
+    )
+    assert result["eval/normalized_score"] == pytest.approx(
+        100 * (result["eval/episodic_return"] - low) / (high - low)
+    )
     stats = json.loads(Path("run/run.json").read_text())["dataset"]
     assert (stats["episodes"], stats["scored_return"]) == (episodes, scored_return)
-    assert ("No public result" in capsys.readouterr().out) == (not env_id.startswith(("ant", "half")))
+    assert ("No public result" in capsys.readouterr().out) == (
+        not env_id.startswith(("ant", "half"))
+    )
     if env_id.startswith("antmaze"):  # in training units, 700 steps of -5
         assert result["eval/discounted_return"] == pytest.approx(-5 * (1 - 0.99**700) / 0.01)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    ("gym_id", "dataset_id", "references"),
-    [
-        ("Pendulum-v1", "toy-v0", {}),
-        ("PointMaze_UMaze-v3", "ours/maze/random-v0", {"ref_min_score": -10, "ref_max_score": 10}),
-    ],
-)
-def test_a_minari_dataset_loads_and_is_scored_in_its_own_environment(gym_id, dataset_id, references):
-    importlib.import_module("gymnasium_robotics")
-    env, buffers, flat = gym.make(gym_id, max_episode_steps=6), [], []
-    for seed in range(2):
-        observations, actions = [env.reset(seed=seed)[0]], [env.action_space.sample() for _ in range(6)]
-        observations += [env.step(action)[0] for action in actions]
-        flat.append([gym.spaces.flatten(env.observation_space, obs) for obs in observations])
-        if isinstance(observations[0], dict):
-            observations = {key: np.array([obs[key] for obs in observations]) for key in observations[0]}
-        ends = dict(terminations=[False] * 6, truncations=[False] * 5 + [True])
-        buffers.append(
-            minari.data_collector.EpisodeBuffer(observations=observations, actions=actions, rewards=[1.0] * 6, **ends)
-        )
-    minari.create_dataset_from_buffers(dataset_id, buffers, env=env, **references)
-    data, stats = cql.load_dataset(cql.Args(env_id=dataset_id), cql.make_env(dataset_id))
-    np.testing.assert_allclose(data.obs, np.concatenate(np.array(flat)[:, :-1]), atol=1e-6)
-    np.testing.assert_allclose(data.next_obs, np.concatenate(np.array(flat)[:, 1:]), atol=1e-6)
-    assert (stats["episodes"], stats["mean_return"]) == (2, 6) and not data.terminals.any()
-    result = run(env_id=dataset_id, dataset=None, run_dir=None)
-    assert result.get("eval/normalized_score") == (5 * (result["eval/episodic_return"] + 10) if references else None)
-    assert len(list(Path("runs").glob("*__cql_continuous__1__*/checkpoint.pt"))) == 1
-
-
-def test_a_missing_minari_dataset_is_left_to_minari_to_download(monkeypatch):
-    def offline(dataset_id, download):
-        raise ConnectionError(f"download={download}")
-
-    monkeypatch.setattr(minari, "load_dataset", offline)
-    with pytest.raises(cql.UserError, match=r"Minari could not load mujoco/hopper/medium-v0 \(download=True"):
-        cql.make_env("mujoco/hopper/medium-v0")

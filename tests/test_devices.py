@@ -1,6 +1,7 @@
 """What can be shown about the updates without a GPU, and the same with one where there is one."""
 
 import copy
+import functools
 
 import emulate_bf16
 import pytest
@@ -37,9 +38,13 @@ def test_an_update_has_no_host_sync_or_cpu_tensor(script, settings):
     meta = torch.device("meta")
     agent, data = agent_and_batch(script, meta, **settings)
     if script is cql_atari:
-        data = script.Replay(data.obs[:, 0], data.actions, data.rewards, data.terminals, data.actions, meta)
+        data = script.Replay(
+            data.obs[:, 0], data.actions, data.rewards, data.terminals, data.actions, meta
+        )
     assert agent.update(script.sample(data, 4), 1).is_meta
-    agent.optimizer.step = lambda: None  # the fused Adam of real devices counts its steps there; meta's does not
+    agent.optimizer.step = lambda: (
+        None
+    )  # the fused Adam of real devices counts its steps there; meta's does not
     with MetaOnly():
         agent.update(script.sample(data, 4), 2)
 
@@ -64,7 +69,10 @@ def test_compile_agrees_with_eager_mode(script):
         agent, batch = agent_and_batch(
             script, compile=compiled, **({"bc_steps": 2} if script is cql_continuous else {})
         )
-        with torch._inductor.config.patch(fallback_random=True), torch._dynamo.config.patch(error_on_recompile=True):
+        with (
+            torch._inductor.config.patch(fallback_random=True),
+            torch._dynamo.config.patch(error_on_recompile=True),
+        ):
             losses.append([agent.update(batch, step) for step in range(1, 5)])
     torch.testing.assert_close(*losses, rtol=1e-4, atol=1e-4)
 
@@ -74,7 +82,7 @@ def test_bf16_is_close_to_float32_and_its_emulation_closer(script, monkeypatch):
     def grad(bf16):
         torch.manual_seed(1)
         agent, batch = agent_and_batch(script, bf16=bf16)
-        return gradient(agent, agent(batch, *[torch.tensor(False)] * (script is cql_continuous)))
+        return gradient(agent, agent(batch))
 
     exact, rounded = grad(False), grad(True)
     for module, name in [(torch, "baddbmm"), (F, "linear"), (F, "conv2d")]:
@@ -99,7 +107,9 @@ def test_a_checkpoint_loads_onto_another_device(script):
     agent.update(batch, 1)
     moved, _ = agent_and_batch(script, torch.device("meta"))
     moved.optimizer.load_state_dict(copy.deepcopy(agent.optimizer.state_dict()))
-    assert moved.optimizer.state and all(x.is_meta for x in tree_leaves(list(moved.optimizer.state.values())))
+    assert moved.optimizer.state and all(
+        x.is_meta for x in tree_leaves(list(moved.optimizer.state.values()))
+    )
 
 
 @needs_cuda
@@ -127,5 +137,31 @@ def test_cuda_graphs_replay_without_a_sync(script):
 
 @needs_cuda
 def test_tabular_results_are_the_same_on_a_gpu():
-    cpu, gpu = (cql_tabular.main(cql_tabular.Args(cuda=cuda))["returns"]["CQL(H)"] for cuda in (False, True))
+    cpu, gpu = (
+        cql_tabular.main(cql_tabular.Args(cuda=cuda))["returns"]["CQL(H)"] for cuda in (False, True)
+    )
     assert gpu == pytest.approx(cpu)
+
+
+def test_bf16_keeps_nearby_positions_apart():
+    agent, _ = agent_and_batch(cql_continuous, bf16=True, hidden_size=256)
+    obs = torch.tensor([[32.0, 32.0, 32.0], [32.1, 32.1, 32.1]])
+    assert torch.equal(*obs.bfloat16())
+    q = agent.critics(obs, torch.zeros(2, 2))
+    assert (q[:, 0] != q[:, 1]).all()
+
+
+@both
+def test_a_second_agent_with_another_float_setting_compiles_it_as_a_constant(script, monkeypatch):
+    inputs = []
+
+    def backend(graph, example_inputs):
+        inputs.append(len(example_inputs))
+        return graph
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    for gamma in (0.99, 0.9):
+        agent, batch = agent_and_batch(script, compile=True, gamma=gamma)
+        agent.update(batch, 1)
+    assert len(inputs) == 2 and inputs[0] == inputs[1]

@@ -7,13 +7,26 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import imageio.v3 as iio
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, arrays, as_flags, checkpoint, metrics, run, save, tiny_settings, write_dopamine
+from helpers import (
+    ROOT,
+    agent_and_batch,
+    arrays,
+    as_flags,
+    checkpoint,
+    metrics,
+    run,
+    save,
+    tiny_settings,
+    write_dopamine,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cql_atari
@@ -33,7 +46,9 @@ def without_speed(line):
 def assert_same_state(first, second):
     first, second = checkpoint(first), checkpoint(second)
     torch.testing.assert_close(first["agent"], second["agent"], rtol=0, atol=0)
-    torch.testing.assert_close(first["optimizer"]["state"], second["optimizer"]["state"], rtol=0, atol=0)
+    torch.testing.assert_close(
+        first["optimizer"]["state"], second["optimizer"]["state"], rtol=0, atol=0
+    )
     assert without_speed(first["history"][-1]) == without_speed(second["history"][-1])
 
 
@@ -51,7 +66,9 @@ def test_the_run_folder_holds_what_is_promised(script):
     assert names <= set(EventAccumulator("run").Reload().Tags()["scalars"])
     description = json.loads(Path("run/run.json").read_text(), parse_constant=pytest.fail)
     assert description["args"]["batch_size"] == 8
-    assert description["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]  # PyPI's omits "+cu130"
+    assert (
+        description["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
+    )  # PyPI's omits "+cu130"
     assert {"transitions", "episodes", "mean_return"} <= description["dataset"].keys()
     assert checkpoint()["format"] == 1 and len(list(Path("run").iterdir())) == 5
 
@@ -85,7 +102,9 @@ def test_a_finished_runs_new_evaluation_has_its_own_normalised_score():
     hopper = dict(env_id="hopper-demo", dataset=save(arrays(20, 11, 3), "hopper.npz"))
     first, again = run(**hopper), run(eval_episodes=3, **hopper)
     assert again["eval/episodic_return"] != first["eval/episodic_return"]
-    assert again["eval/normalized_score"] == pytest.approx((again["eval/episodic_return"] + 20.272305) / 32.54572305)
+    assert again["eval/normalized_score"] == pytest.approx(
+        (again["eval/episodic_return"] + 20.272305) / 32.54572305
+    )
 
 
 def test_a_run_and_its_data_can_move():
@@ -116,9 +135,13 @@ def test_a_damaged_foreign_or_newer_checkpoint_is_refused():
     with pytest.raises(cql_continuous.UserError, match=r"checkpoint\.pt is damaged"):
         run()
     torch.save({"format": Path()}, "run/checkpoint.pt")
-    with pytest.raises(cql_continuous.UserError, match=r"is damaged.*\nRestore it[^\n]*$") as refusal:
+    with pytest.raises(
+        cql_continuous.UserError, match=r"is damaged.*\nRestore it[^\n]*$"
+    ) as refusal:
         run()
-    assert "weights_only" not in str(refusal.value)  # torch's own message advises unpickling the file
+    assert "weights_only" not in str(
+        refusal.value
+    )  # torch's own message advises unpickling the file
 
 
 def test_a_crash_while_saving_loses_only_the_work_since_the_last_checkpoint(monkeypatch):
@@ -139,14 +162,19 @@ def test_a_crash_while_saving_loses_only_the_work_since_the_last_checkpoint(monk
 
 
 @pytest.mark.parametrize(
-    ("script", "sign"), [(cql_continuous, "SIGINT"), (cql_continuous, "SIGKILL"), (cql_atari, "SIGTERM")]
+    ("script", "sign"),
+    [(cql_continuous, "SIGINT"), (cql_continuous, "SIGKILL"), (cql_atari, "SIGTERM")],
 )
-def test_a_lone_copy_survives_a_signal(script, sign):
+def test_a_lone_copy_keeps_its_folder_to_itself_and_survives_a_signal(script, sign):
     command = lone_command(script, total_timesteps=10**6, eval_frequency=10)
-    heed_sigint = dict(preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))  # background shells ignore it
+    heed_sigint = dict(
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )  # background shells ignore it
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **heed_sigint) as process:
         while not Path("run/checkpoint.pt").exists() and process.poll() is None:
             time.sleep(0.01)
+        with pytest.raises(script.UserError, match="Another run is using run"):
+            run(script, total_timesteps=10**6)
         process.send_signal(getattr(signal, sign))
         errors = process.communicate()[1]
     assert process.returncode != 0 and "Traceback" not in errors
@@ -160,7 +188,9 @@ def test_a_lone_copy_survives_a_signal(script, sign):
 @both
 def test_a_users_error_is_a_short_message_without_a_traceback(script, monkeypatch):
     monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(sys, "argv", ["cql", *as_flags(tiny_settings(script) | {"run_dir": "a-file/run"})])
+    monkeypatch.setattr(
+        sys, "argv", ["cql", *as_flags(tiny_settings(script) | {"run_dir": "a-file/run"})]
+    )
     Path("a-file").touch()
     with pytest.raises(SystemExit, match=r"^Error: .*a-file.*$"):
         script.cli()
@@ -168,18 +198,26 @@ def test_a_users_error_is_a_short_message_without_a_traceback(script, monkeypatc
 
 def test_exported_policies_need_only_torch_and_act_as_the_trained_ones():
     obs = 1000 + torch.randn(7, 2)
-    data = arrays(observations=np.random.default_rng(0).normal(1000, 1, (20, 2)), timeouts=np.zeros(20))
+    data = arrays(
+        observations=np.random.default_rng(0).normal(1000, 1, (20, 2)), timeouts=np.zeros(20)
+    )
     run(env_id="Toy-v0", dataset=save(data, "toy.npz"), policy_lr=0.05)
     agent = cql_continuous.CQL(2, 1, cql_continuous.Args(run_dir="run"), torch.device("cpu"))
     agent.load_state_dict(checkpoint()["agent"])
     seen = torch.tensor(data["observations"]).float()
-    expected = agent.actor((obs - seen.mean(0)) / (seen.std(0, correction=0) + 1e-3)).mean.tanh()[:, 0]
+    expected = agent.actor((obs - seen.mean(0)) / (seen.std(0, correction=0) + 1e-3)).mean.tanh()[
+        :, 0
+    ]
     frames = torch.randint(256, (7, 4, 84, 84), dtype=torch.uint8)
     run(cql_atari, run_dir="atari", bf16=True)
     agent = cql_atari.CQL(6, cql_atari.Args(run_dir="atari"), torch.device("cpu"))
     agent.load_state_dict(checkpoint("atari")["agent"])
     torch.save(
-        {"run": (obs, expected.detach()), "atari": (frames, agent.network(frames).mean(2).argmax(1))}, "cases.pt"
+        {
+            "run": (obs, expected.detach()),
+            "atari": (frames, agent.network(frames).mean(2).argmax(1)),
+        },
+        "cases.pt",
     )
     program = """
 import torch
@@ -195,36 +233,67 @@ for folder, (obs, expected) in torch.load("cases.pt").items():
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(script, monkeypatch):
     run(script)
     before, sample = Path("run/checkpoint.pt").read_bytes(), script.sample
-    monkeypatch.setattr(script, "sample", lambda *a: sample(*a)._replace(rewards=torch.full((8,), torch.nan)))
+    monkeypatch.setattr(
+        script, "sample", lambda *a: sample(*a)._replace(rewards=torch.full((8,), torch.nan))
+    )
     with pytest.raises(script.UserError, match="not finite at step 6"):
         run(script, total_timesteps=6)
     assert Path("run/checkpoint.pt").read_bytes() == before
 
 
 def test_diverging_q_is_warned_of_once(capsys):
-    narrow = arrays(200, 3, actions=np.full(200, 0.5), rewards=np.ones(200), terminals=np.zeros(200))
-    settings = dict(dataset=save(narrow, "narrow.npz"), gamma=0.9, tau=1.0, q_lr=0.01, policy_lr=0.01, num_critics=1)
+    narrow = arrays(
+        200, 3, actions=np.full(200, 0.5), rewards=np.ones(200), terminals=np.zeros(200)
+    )
+    settings = dict(
+        dataset=save(narrow, "narrow.npz"),
+        gamma=0.9,
+        tau=1.0,
+        q_lr=0.01,
+        policy_lr=0.01,
+        num_critics=1,
+    )
     run(cql_alpha=0.0, total_timesteps=501, hidden_size=32, **settings)
-    assert capsys.readouterr().err.count("Q is above 10, the most that the rewards allow. Raise --cql-alpha") == 1
+    assert (
+        capsys.readouterr().err.count(
+            "Q is above 10, the most that the rewards allow. Raise --cql-alpha"
+        )
+        == 1
+    )
 
 
 def test_an_unreachable_threshold_leaves_alpha_bounded_and_is_named(capsys):
-    result = run(cql_threshold=-5.0, cql_alpha=9e5, q_lr=0.01, total_timesteps=40, eval_frequency=20)
+    result = run(
+        cql_threshold=-5.0, cql_alpha=9e5, q_lr=0.01, total_timesteps=40, eval_frequency=20
+    )
     assert result["losses/cql_alpha"] == pytest.approx(1e6, rel=1e-4)
     assert capsys.readouterr().err.count("--cql-threshold -5.0") == 1
 
 
 def test_a_healthy_run_warns_of_nothing_and_ends_with_a_summary(capsys):
-    result = run(env_id="Toy-v0", dataset=save(arrays(), "toy.npz"), reward_scale=2.0, reward_shift=1.0, gamma=0.5)
+    result = run(
+        env_id="Toy-v0",
+        dataset=save(arrays(), "toy.npz"),
+        reward_scale=2.0,
+        reward_shift=1.0,
+        gamma=0.5,
+    )
     out, err = capsys.readouterr()
     assert result["eval/discounted_return"] == 3 * (2 - 0.5**4) and "Warning" not in err
-    assert [line.split()[0] for line in out.splitlines()[-4:]] == ["Data:", "Policy:", "Value:", "Outputs:"]
+    assert [line.split()[0] for line in out.splitlines()[-4:]] == [
+        "Data:",
+        "Policy:",
+        "Value:",
+        "Outputs:",
+    ]
 
 
 @both
 def test_video_and_tracking(script):
     hopper = dict(env_id="hopper-demo", dataset=save(arrays(20, 11, 3), "hopper.npz"))
-    command = lone_command(script, capture_video=True, track=True, **(hopper if script is cql_continuous else {}))
+    command = lone_command(
+        script, capture_video=True, track=True, **(hopper if script is cql_continuous else {})
+    )
     offline = dict(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_CONSOLE="off")
     done = subprocess.run(command, env=os.environ | offline, capture_output=True, text=True)
     if "cannot render" in done.stderr and "MUJOCO_GL" not in os.environ:
@@ -234,3 +303,35 @@ def test_video_and_tracking(script):
     frames = iio.imread(video)
     assert len(frames) > 3 and frames.std() > 10
     assert b"eval/q_estimate" in next(Path("wandb").glob("offline-*/*.wandb")).read_bytes()
+
+
+@both
+def test_a_resumed_run_continues_its_wandb_run_under_a_telling_name(script, monkeypatch):
+    started = []
+    wandb = SimpleNamespace(init=lambda **given: started.append(given) or nullcontext())
+    monkeypatch.setitem(sys.modules, "wandb", wandb)
+    for seed, steps in [(1, 2), (1, 4), (2, 2)]:
+        run(script, track=True, run_dir=f"out/maze/CQL/{seed}", total_timesteps=steps)
+    first, resumed, other = started
+    assert first["id"] == resumed["id"] != other["id"] and resumed["resume"] == "allow"
+    assert (first["name"], other["name"]) == ("maze__CQL__1", "maze__CQL__2")
+
+
+def test_the_averaged_actor_is_a_polyak_average_that_resumes_and_is_exported():
+    agent, batch = agent_and_batch(cql_continuous, policy_lr=0.01)
+    average = cql_continuous.averaged_actor(agent, tau=0.5)
+    expected = 0
+    for step in range(1, 31):
+        agent.update(batch, step)
+        rate = 1 if step <= 10 else 10 / step if step <= 20 else 0.5
+        expected = (1 - rate) * expected + rate * agent.actor.head.bias
+    torch.testing.assert_close(average.head.bias, expected)
+
+    run(quick=True, total_timesteps=30, run_dir="whole")
+    run(quick=True, total_timesteps=20)
+    run(quick=True, total_timesteps=30)
+    assert_same_state("whole", "run")
+    exported = torch.export.load("run/policy.pt2").state_dict["actor.head.bias"]
+    saved = checkpoint()["agent"]
+    assert torch.equal(exported, saved["averaged_actor.head.bias"])
+    assert not torch.equal(exported, saved["actor.head.bias"])

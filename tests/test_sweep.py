@@ -1,4 +1,5 @@
 import os
+import sys
 import tomllib
 from pathlib import Path
 
@@ -14,10 +15,15 @@ def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, mo
     monkeypatch.delenv("PYTHONPATH", raising=False)
     flags = " ".join(as_flags(tiny_settings(cql_continuous)))
     variants = ("broken=--dataset gone.npz", "CQL=")
-    grid = sweep.Sweep(datasets=("Pendulum-v1",), variants=variants, seeds=(1,), flags=flags, out="out", workers=1)
+    grid = sweep.Sweep(
+        datasets=("Pendulum-v1",), variants=variants, seeds=(1,), flags=flags, out="out", workers=1
+    )
     sweep.main(grid)
     table, out = Path("out/results.md").read_text(), capsys.readouterr().out
-    assert "failed" in table and f"{metrics('out/Pendulum-v1/CQL/1')[-1]['eval/episodic_return']:.1f}" in table
+    assert (
+        "failed" in table
+        and f"{metrics('out/Pendulum-v1/CQL/1')[-1]['eval/episodic_return']:.1f}" in table
+    )
     assert "no file at gone.npz" in out and Path("out/results.png").exists()
     assert [run.curve() is None for run in sweep.plan(grid).values()] == [True, False]
     for change in ["--total-timesteps 8", "--gamma 0.5"]:
@@ -29,10 +35,12 @@ def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, mo
 
 def test_flags_add_to_a_grids_own_and_a_variant_needs_a_name():
     for flags, paper in [("--compile", True), ("--compile --no-paper", False)]:
-        grid = sweep.parse_args(["--grid", "table4", "--seeds", "1", "--variants", "CQL=", f"--flags={flags}"])
-        assert {(run.settings["paper"], run.settings["compile"]) for run in sweep.plan(grid).values()} == {
-            (paper, True)
-        }
+        grid = sweep.parse_args(
+            ["--grid", "table4", "--seeds", "1", "--variants", "CQL=", f"--flags={flags}"]
+        )
+        assert {
+            (run.settings["paper"], run.settings["compile"]) for run in sweep.plan(grid).values()
+        } == {(paper, True)}
     for variant in ["SAC", "--cql-alpha=0"]:
         with pytest.raises(SystemExit, match="NAME=FLAGS"):
             sweep.plan(sweep.Sweep(variants=(variant,)))
@@ -56,7 +64,12 @@ def test_the_table_gives_last_scores_their_spread_and_published_ones():
         others = {"eval/episodic_return": 0, "eval/q_estimate": 1, "eval/discounted_return": 4}
         return [{"eval/normalized_score": score} | others for score in scores]
 
-    table = report.table({("hopper-medium-v2", "CQL", 1): curve(99, 10), ("hopper-medium-v2", "CQL", 2): curve(0, 20)})
+    table = report.table(
+        {
+            ("hopper-medium-v2", "CQL", 1): curve(99, 10),
+            ("hopper-medium-v2", "CQL", 2): curve(0, 20),
+        }
+    )
     assert "| 15.0 ± 7.1 | 10.0, 20.0 | -3.0 ± 0.0 | CORL CQL 59.1 ± 3.8;" in table
 
 
@@ -68,7 +81,23 @@ def test_every_named_grid_has_valid_settings(name):
         script = sweep.load_script(run.script)
         args = script.Args(**run.settings)
         script.check_args(args)
-        assert script.task_name(args.env_id) if script is cql_continuous else script.game_name(args.env_id)
         assert (
-            not name.startswith(("table", "v2")) or f"\n{dataset}," in (ROOT / "benchmarks/published.csv").read_text()
+            script.task_name(args.env_id)
+            if script is cql_continuous
+            else script.game_name(args.env_id)
         )
+        assert (
+            not name.startswith(("table", "v2"))
+            or f"\n{dataset}," in (ROOT / "benchmarks/published.csv").read_text()
+        )
+
+
+def test_local_runs_heed_cpu_affinity_and_spread_over_the_gpus(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "linux")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {4, 5, 6}, raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(sweep.torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-1a2b,3")
+    assert sweep.local_places(0, cuda=True) == ["GPU-1a2b", "3"]
+    assert sweep.local_places(3, cuda=True) == ["GPU-1a2b", "3", "GPU-1a2b"]
+    assert len(sweep.local_places(0, cuda=False)) == 3

@@ -1,39 +1,77 @@
 import json
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from helpers import ROOT
 
 import cql_tabular as cql
 
 TAXI = max(name for name in gym.registry if name.startswith("Taxi-"))
 
 
-def test_the_default_run_shows_the_failure_and_the_cure(capsys):
-    results = cql.main(cql.Args(run_dir="run"))
-    naive, cloning, conservative = (results["returns"][name] for name in ("Q-iteration", "Behaviour cloning", "CQL(H)"))
-    assert naive["estimated"] > naive["true"] + 10 and conservative["estimated"] < conservative["true"]
-    assert conservative["true"] > max(naive["true"], cloning["true"])
-    assert {claim["verdict"] for claim in results["guarantees"].values()} == {"holds", "conditions not met"}
-    assert json.loads(Path("run/run.json").read_text()) == results and "figure.png" in capsys.readouterr().out
-    assert Path("run/figure.png").read_bytes().startswith(b"\x89PNG")
+def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
+    command = [sys.executable, shutil.copy(ROOT / "cql_tabular.py", "."), "--run-dir", "run"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "figure.png" in done.stdout and Path("run/figure.png").read_bytes()[1:4] == b"PNG"
+    results = json.loads(Path("run/run.json").read_text())
+
+    # Each cure helps, but only the penalty ends the overestimation.
+    order = ["Behaviour cloning", "Q-iteration", cql.WORST_CASE, "CQL(H)"]
+    true = [np.array(results["datasets"][name]["true"]) for name in order]
+    estimated = [np.array(results["datasets"][name]["estimated"]) for name in order]
+    assert np.shape(true) == (4, 20) and (np.diff(np.median(true, axis=1)) > 5).all()
+    assert (estimated[2] > true[2]).sum() > 15 and (estimated[3] < true[3]).all()
+
+    verdicts = {claim: row["verdict"] for claim, row in results["guarantees"].items()}
+    assert [claim for claim in verdicts if verdicts[claim] != "holds"] == [
+        "3.3  CQL(H)'s backup underestimates the greedy policy"
+    ]
+    refused = subprocess.run([*command, "--gamma", "2"], capture_output=True, text=True)
+    assert refused.returncode and refused.stderr == "Error: --gamma must be from 0 to 1, not 2.0.\n"
 
 
-def test_cql_beats_both_baselines_on_at_least_16_of_20_seeds():
-    wins = 0
-    for seed in range(1, 21):
-        problem = cql.Problem(cql.Args(seed=seed))
-        estimated, naive = problem.values(*cql.q_iteration(problem.data)) @ problem.start
-        cloning = problem.start @ cql.value(problem.true, cql.normalize(problem.data.behavior))[1]
-        ours = problem.values(*cql.cql_control(problem.data, problem.alpha))[1] @ problem.start
-        wins += bool(estimated > naive + 5 and ours > max(naive, cloning))
-    assert wins >= 16
+@pytest.mark.parametrize("pointwise", [True, False])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_least_alpha_is_just_enough(seed, pointwise):
+    problem = cql.Problem(cql.Args(seed=seed))
+    _, policy = cql.cql_control(problem.data, problem.alpha)
+
+    def is_lower_bound(alpha):
+        q, v = cql.value(problem.data, policy, alpha, pointwise)
+        true_q, true_v = cql.value(problem.true, policy)
+        slack = true_q - q if pointwise else true_v - v
+        return slack[problem.state_weights > 0].min() > -1e-9
+
+    alphas = cql.alphas_needed(problem, policy, pointwise)
+    assert alphas.least < alphas.actual < alphas.worst_case
+    assert is_lower_bound(1.001 * alphas.least) and not is_lower_bound(0.999 * alphas.least)
 
 
-@pytest.mark.parametrize("env_id", ["FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", TAXI, "random"])
-@pytest.mark.parametrize("settings", [{"exact": True}, {"dataset_size": 200}, {"dataset_size": 1, "cql_alpha": 0.0}])
+def test_theorem_3_6_is_not_said_to_hold_when_it_could_not_fail():
+    problem = cql.Problem(cql.Args("FrozenLake-v1", dataset_size=300))
+    verdicts = cql.report_guarantees(problem, cql.solve(problem))
+    (row,) = (row for claim, row in verdicts.items() if claim.startswith("3.6"))
+    assert row["verdict"] == "too loose to tell"
+
+
+def test_a_figure_can_be_drawn_from_one_dataset():
+    problem = cql.Problem(cql.Args("random", gamma=0.5))
+    figure = cql.draw(problem, cql.solve(problem), "random")
+    assert len(figure.axes[-1].collections) == 3
+
+
+@pytest.mark.parametrize(
+    "env_id", ["FrozenLake-v1", "FrozenLake8x8-v1", "CliffWalking-v1", TAXI, "random"]
+)
+@pytest.mark.parametrize(
+    "settings", [{"exact": True}, {"dataset_size": 200}, {"dataset_size": 1, "cql_alpha": 0.0}]
+)
 def test_no_guarantee_fails_where_its_conditions_are_met(env_id, settings):
     problem = cql.Problem(cql.Args(env_id, gamma=0.7, **settings))
     for claim, margin, applies in cql.guarantees(problem, cql.solve(problem)):
@@ -45,7 +83,11 @@ def test_a_wrong_penalty_is_reported_as_failing(monkeypatch):
     problem = cql.Problem(cql.Args("random", gamma=0.7, exact=True))
     methods, penalty = cql.solve(problem), cql.cql_penalty
     monkeypatch.setattr(cql, "cql_penalty", lambda *args: -penalty(*args))
-    failed = {claim[:3] for claim, margin, applies in cql.guarantees(problem, methods) if applies and margin < -1e-7}
+    failed = {
+        claim[:3]
+        for claim, margin, applies in cql.guarantees(problem, methods)
+        if applies and margin < -1e-7
+    }
     assert {"3.1", "3.2"} <= failed
 
 
@@ -71,7 +113,9 @@ def test_the_model_predicts_the_environments_own_returns():
 def test_the_empirical_model_approaches_the_true_one():
     problem = cql.Problem(cql.Args("random", dataset_size=2_000_000))
     torch.testing.assert_close(problem.data[:3], problem.true[:3], atol=0.15, rtol=0)
-    torch.testing.assert_close(problem.data.transitions, problem.true.transitions, atol=0.04, rtol=0)
+    torch.testing.assert_close(
+        problem.data.transitions, problem.true.transitions, atol=0.04, rtol=0
+    )
 
 
 def test_unseen_pairs_get_the_worst_value_and_cql_never_takes_them():

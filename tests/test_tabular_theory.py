@@ -16,11 +16,14 @@ S, A, GAMMA = 4, 3, 0.8
 
 
 def random_mdp(seed):
+    """In the paper's letters: transitions p, rewards r, policies pi and beta, state weights d."""
     rng = np.random.default_rng(seed)
     p, r = rng.dirichlet(np.ones(S), (S, A)), rng.normal(size=(S, A))
     pi, beta = rng.dirichlet(np.ones(A), S), 0.9 * rng.dirichlet(np.ones(A), S) + 0.1 / A
     model = cql.Model(*map(torch.tensor, (p, r, beta)), GAMMA, -100.0)
-    return SimpleNamespace(p=p, r=r, pi=pi, beta=beta, model=model, d=rng.dirichlet(np.full(S, 5)), rng=rng)
+    return SimpleNamespace(
+        p=p, r=r, pi=pi, beta=beta, model=model, d=rng.dirichlet(np.full(S, 5)), rng=rng
+    )
 
 
 mdps, alphas = st.integers(0, 10**6).map(random_mdp), st.floats(0.05, 3)
@@ -38,7 +41,9 @@ def true_q(m, pi):
 
 
 def evaluate(m, pi, alpha, pointwise=False):
-    return cql.cql_evaluate(*map(torch.tensor, (m.p, m.r, pi, m.beta)), GAMMA, alpha, pointwise).numpy()
+    return cql.cql_evaluate(
+        *map(torch.tensor, (m.p, m.r, pi, m.beta)), GAMMA, alpha, pointwise
+    ).numpy()
 
 
 def argmin_q(m, target, penalty):
@@ -56,14 +61,18 @@ def d_cql(pi, beta):
 @given(mdps, alphas, st.booleans())
 def test_equations_1_and_2_minimise_their_objectives(m, alpha, pointwise):
     q, push = evaluate(m, m.pi, alpha, pointwise), m.pi - (0 if pointwise else m.beta)
-    np.testing.assert_allclose(q, argmin_q(m, backup(m, q, m.pi), lambda x: alpha * (push * x).sum(1)), atol=1e-4)
+    np.testing.assert_allclose(
+        q, argmin_q(m, backup(m, q, m.pi), lambda x: alpha * (push * x).sum(1)), atol=1e-4
+    )
 
 
 @given(mdps, alphas, st.sampled_from(["h", "rho"]))
 def test_cql_control_minimises_equations_4_and_3(m, alpha, variant):
     q, pi = (x.numpy() for x in cql.cql_control(m.model, alpha, variant))
     prior = pi if variant == "rho" else 1
-    best = argmin_q(m, backup(m, q, pi), lambda x: alpha * (logsumexp(x, 1, prior) - (m.beta * x).sum(1)))
+    best = argmin_q(
+        m, backup(m, q, pi), lambda x: alpha * (logsumexp(x, 1, prior) - (m.beta * x).sum(1))
+    )
     np.testing.assert_allclose(q, best, atol=1e-4)
     np.testing.assert_allclose(pi, softmax(q, 1))
 
@@ -72,7 +81,8 @@ def test_cql_control_minimises_equations_4_and_3(m, alpha, variant):
 def test_q_iteration_is_the_best_of_all_deterministic_policies(m):
     policies = [np.eye(A)[list(choice)] for choice in np.ndindex(*[A] * S)]
     values = [
-        np.linalg.solve(np.eye(S) - GAMMA * np.einsum("sa,sat->st", pi, m.p), (pi * m.r).sum(1)) for pi in policies
+        np.linalg.solve(np.eye(S) - GAMMA * np.einsum("sa,sat->st", pi, m.p), (pi * m.r).sum(1))
+        for pi in policies
     ]
     np.testing.assert_allclose(cql.q_iteration(m.model)[0].amax(1), np.max(values, 0), atol=1e-8)
 
@@ -86,14 +96,18 @@ def test_theorems_3_1_and_3_2(m, alpha):
 
 
 def test_theorem_3_2_is_not_pointwise():
-    bandit = [torch.tensor(x).double() for x in ([[[0.0], [0.0]]], [[0, 0]], [[1, 0]], [[0.5, 0.5]])]
-    assert cql.cql_evaluate(*bandit, 0.9, 1.0).tolist() == [[-1, 1]]
+    transitions, rewards = torch.zeros(1, 2, 1).double(), torch.zeros(1, 2).double()
+    policy, behavior = torch.tensor([[[1.0, 0.0]], [[0.5, 0.5]]]).double()
+    q = cql.cql_evaluate(transitions, rewards, policy, behavior, gamma=0.9, alpha=1.0)
+    assert q.tolist() == [[-1, 1]]  # the truth is 0 for both
 
 
 def sampled(size, count):
     """Problems on one MDP that differ in their data, with each one's greedy policy."""
     for seed in range(count):
-        problem = cql.Problem(cql.Args("FrozenLake-v1", seed=seed, gamma=0.8, dataset_size=size, behavior_quality=0.3))
+        problem = cql.Problem(
+            cql.Args("FrozenLake-v1", seed=seed, gamma=0.8, dataset_size=size, behavior_quality=0.3)
+        )
         seen_q = cql.q_iteration(problem.data)[0].masked_fill(problem.data.behavior == 0, -1)
         yield problem, cql.greedy(seen_q)
 
@@ -111,7 +125,10 @@ def test_with_sampling_error_the_bound_holds_at_its_alpha_while_alpha_0_overesti
         covered.append(((data_backup - true_q).abs() <= problem.error).all())
         soft = 0.9 * pi + 0.1 * cql.normalize(problem.data.behavior)
         pointwise_alpha = cql.divide(problem.error * problem.data.behavior, soft).max().item()
-        q_holds = cql.value(problem.data, soft, pointwise_alpha, True)[0] <= cql.value(problem.true, soft)[0]
+        q_holds = (
+            cql.value(problem.data, soft, pointwise_alpha, True)[0]
+            <= cql.value(problem.true, soft)[0]
+        )
         v_holds = cql.value(problem.data, pi, alpha_needed(problem, pi))[1] <= true_v
         bounded.append(q_holds[seen].all() and v_holds[seen].all())
         naive_error.append((problem.start @ (cql.value(problem.data, pi)[1] - true_v)).item())
@@ -128,14 +145,21 @@ def test_the_alpha_needed_falls_as_one_over_the_root_of_the_data():
 def test_theorem_3_3(m, alpha, step):
     q, mu = (x.numpy() for x in cql.cql_control(m.model, alpha))
     assert ((mu * q).sum(1) < (mu * true_q(m, mu)).sum(1)).all()
+    # Move from the softmax towards a random policy, by no more than the theorem allows.
     allowed = d_cql(mu, m.beta) / (mu / m.beta).max(1)
-    pi = mu + (m.pi - mu) * (step * np.minimum(1, allowed / (abs(m.pi - mu).sum(1) / 2)))[:, None]
+    distance = abs(m.pi - mu).sum(1) / 2
+    share = step * np.minimum(1, allowed / distance)
+    pi = mu + share[:, None] * (m.pi - mu)
     assert ((pi * (q - backup(m, q, mu))).sum(1) <= 1e-9).all()
 
 
 def test_theorem_3_3_fails_for_the_greedy_policy_which_breaks_its_condition():
     bandit = cql.Model(
-        torch.zeros(1, 2, 1).double(), torch.zeros(1, 2).double(), torch.tensor([[0.9, 0.1]]).double(), 0, 0
+        torch.zeros(1, 2, 1).double(),
+        torch.zeros(1, 2).double(),
+        torch.tensor([[0.9, 0.1]]).double(),
+        0,
+        0,
     )
     q, mu = (x.numpy() for x in cql.cql_control(bandit, 1.0))
     assert q.max() > 0.1  # its true value is 0
@@ -144,7 +168,7 @@ def test_theorem_3_3_fails_for_the_greedy_policy_which_breaks_its_condition():
 
 @given(mdps, alphas)
 def test_theorem_3_4(m, alpha):
-    """A backup widens the gap by alpha * D_CQL, so a large enough alpha outweighs any error in Q."""
+    """A backup widens the gap by alpha * D_CQL, so enough alpha outweighs any error in Q."""
     exact, noisy = true_q(m, m.pi), backup(m, m.rng.normal(0, 9, (S, A)), m.pi)
 
     def gap(q):
@@ -153,7 +177,9 @@ def test_theorem_3_4(m, alpha):
     def step(alpha):
         return cql.cql_evaluate(*map(torch.tensor, (m.p, noisy, m.pi, m.beta)), 0, alpha).numpy()
 
-    np.testing.assert_allclose(gap(step(alpha)) - gap(noisy), alpha * d_cql(m.pi, m.beta), atol=1e-9)
+    np.testing.assert_allclose(
+        gap(step(alpha)) - gap(noisy), alpha * d_cql(m.pi, m.beta), atol=1e-9
+    )
     needed = ((gap(exact) - gap(noisy)) / d_cql(m.pi, m.beta)).max()
     assert (gap(step(max(needed, 0) * 1.01 + 0.01)) > gap(exact)).all()
     assert needed <= 0 or (gap(step(0.9 * needed)) < gap(exact)).any()
@@ -166,9 +192,16 @@ def test_theorem_3_5(m, alpha):
         return visits @ ((pi * m.r).sum(1) - alpha * d_cql(pi, m.beta))
 
     assert m.d @ (m.pi * evaluate(m, m.pi, alpha)).sum(1) == pytest.approx(objective(m.pi))
-    simplex = dict(bounds=[(0, 1)] * (S * A), constraints={"type": "eq", "fun": lambda x: x.reshape(S, A).sum(1) - 1})
-    numerical = minimize(lambda x: -objective(x.reshape(S, A)), m.beta.ravel(), tol=1e-12, **simplex)
-    assert objective(cql.penalized_control(m.model, alpha)[1].numpy()) == pytest.approx(-numerical.fun, abs=1e-6)
+    simplex = dict(
+        bounds=[(0, 1)] * (S * A),
+        constraints={"type": "eq", "fun": lambda x: x.reshape(S, A).sum(1) - 1},
+    )
+    numerical = minimize(
+        lambda x: -objective(x.reshape(S, A)), m.beta.ravel(), tol=1e-12, **simplex
+    )
+    assert objective(cql.penalized_control(m.model, alpha)[1].numpy()) == pytest.approx(
+        -numerical.fun, abs=1e-6
+    )
 
 
 @given(mdps, alphas)
@@ -183,11 +216,17 @@ def test_theorem_3_6_needs_its_sampling_error_term():
     gains = []
     for seed in range(12):
         problem = cql.Problem(
-            cql.Args("random", seed=seed, cuda=False, gamma=0.8, dataset_size=300, behavior_quality=0.9)
+            cql.Args(
+                "random", seed=seed, cuda=False, gamma=0.8, dataset_size=300, behavior_quality=0.9
+            )
         )
-        policies = cql.penalized_control(problem.data, 0.01)[1], cql.normalize(problem.data.behavior)
+        policies = (
+            cql.penalized_control(problem.data, 0.01)[1],
+            cql.normalize(problem.data.behavior),
+        )
         true, data = (
-            [problem.start @ cql.value(model, pi)[1] for pi in policies] for model in (problem.true, problem.data)
+            [problem.start @ cql.value(model, pi)[1] for pi in policies]
+            for model in (problem.true, problem.data)
         )
         for pi, actual, estimated in zip(policies, true, data):
             moves = np.einsum("sa,sat->ts", pi.numpy(), problem.data.transitions.numpy())
@@ -199,7 +238,9 @@ def test_theorem_3_6_needs_its_sampling_error_term():
 
 def linear(m, features, alpha, target=None):
     model = m.model if target is None else m.model._replace(rewards=torch.tensor(target), gamma=0)
-    return cql.linear_cql(torch.tensor(features), model, torch.tensor(m.pi), torch.tensor(m.d), alpha).numpy()
+    return cql.linear_cql(
+        torch.tensor(features), model, torch.tensor(m.pi), torch.tensor(m.d), alpha
+    ).numpy()
 
 
 @given(mdps, alphas)
@@ -209,10 +250,16 @@ def test_linear_cql_minimises_equation_2_and_generalises_the_table(m, alpha):
 
     def objective(w):
         x = features @ w
-        return m.d @ (alpha * (m.pi - m.beta) * x + m.beta * (x - backup(m, q, m.pi)) ** 2 / 2).sum(1)
+        return m.d @ (alpha * (m.pi - m.beta) * x + m.beta * (x - backup(m, q, m.pi)) ** 2 / 2).sum(
+            1
+        )
 
-    np.testing.assert_allclose(q, features @ minimize(objective, np.zeros(3), jac="3-point", tol=1e-10).x, atol=1e-4)
-    np.testing.assert_allclose(linear(m, np.eye(S * A).reshape(S, A, -1), alpha), evaluate(m, m.pi, alpha), atol=1e-7)
+    np.testing.assert_allclose(
+        q, features @ minimize(objective, np.zeros(3), jac="3-point", tol=1e-10).x, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        linear(m, np.eye(S * A).reshape(S, A, -1), alpha), evaluate(m, m.pi, alpha), atol=1e-7
+    )
 
 
 @given(mdps)
@@ -226,7 +273,9 @@ def test_theorem_d_1_with_a_constant_feature(m):
     project = flat @ np.linalg.inv(flat.T @ density @ flat) @ flat.T @ density
     drop = weights @ project @ (m.pi / m.beta - 1).ravel()
     needed = weights @ (project @ m.r.ravel() - m.r.ravel()) / drop
-    assert drop > 0 and weights @ (linear(m, features, max(needed, 0) + 0.01, m.r) - m.r).ravel() < 0
+    assert (
+        drop > 0 and weights @ (linear(m, features, max(needed, 0) + 0.01, m.r) - m.r).ravel() < 0
+    )
     assert needed <= 0 or weights @ (linear(m, features, 0.9 * needed, m.r) - m.r).ravel() > 0
 
 

@@ -1,0 +1,95 @@
+"""Plant one-line bugs in the three lessons, one at a time, and see whether the tests notice.
+
+python tests/plant_bugs.py
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+TESTS = {
+    "continuous": ["whole_updates", "lessons", "continuous_algorithm"],
+    "atari": ["whole_updates", "lessons", "atari_algorithm", "atari_data"],
+    "tabular": ["tabular_theory", "lessons", "tabular_problems"],
+}
+BUGS = {  # what the script says, and what it is made to say
+    "continuous": [
+        ("frozen=True).amin(dim=0)", "frozen=True).amax(dim=0)"),
+        ('"lr": args.policy_lr', '"lr": args.q_lr'),
+        ("target_entropy = -actions.shape[-1]", "target_entropy = -1"),
+        ("proposals.append(next_pi.sample(n))", "proposals.append(pi.sample(n))"),
+        ("next_q = next_q.amin(dim=0)", "next_q = next_q.mean(dim=0)"),
+        ("next_q = next_q.amax(dim=-1)", "next_q = next_q.mean(dim=-1)"),
+        ("self.targets(batch.next_obs,", "self.critics(batch.next_obs,"),
+        ("args.gamma * continues * next_q", "args.gamma * next_q"),
+        ("bellman_loss = 0.5 * ", "bellman_loss = "),
+        ("(q_sampled - log_density).logsumexp", "(q_sampled + log_density).logsumexp"),
+        (" - math.log(n)", ""),
+        ("q_sampled.detach().softmax", "q_sampled.softmax"),
+        ("alpha * gap.sum()", "alpha * gap.mean()"),
+        ("alpha_loss = -self.log_alpha", "alpha_loss = self.log_alpha"),
+        ("uniform_(-1, 1)", "uniform_(0, 1)"),
+        ("target.lerp_(critic, args.tau)", "target.lerp_(critic, 1 - args.tau)"),
+        ("step <= args.bc_steps", "step < args.bc_steps"),
+        ("log_std.clamp(-5, 2)", "log_std.clamp(-20, 2)"),
+        ("log_std.clamp(-5, 2)", "log_std.clamp(-5, 4)"),
+        ("self.actor(obs).mean.tanh()", "self.actor(obs).mean"),
+        ("(logits + gumbel)", "(logits - gumbel)"),
+        ("range(first, last + 1)", "range(first, last)"),
+    ],
+    "atari": [
+        ("q.logsumexp(dim=1)", "q.amax(dim=1)"),
+        ("self.quantiles(self.target,", "self.quantiles(self.network,"),
+        ("next_quantiles.mean(dim=2).argmax", "next_quantiles.amax(dim=2).argmax"),
+        ("self.args.gamma * continues", "self.args.gamma"),
+        ("1 - levels, levels", "levels, 1 - levels"),
+        ("+ 0.5) / n", "+ 1) / n"),
+        (".mean(dim=2).sum(dim=1)", ".mean(dim=2).mean(dim=1)"),
+        ("eps=3.125e-4", "eps=1e-8"),
+        ("frequency == 0", "frequency == 1"),
+        ("obs).mean(dim=2).argmax(dim=1)", "obs).amax(dim=2).argmax(dim=1)"),
+        ("rewards, frames[:, 1:]", "rewards, frames[:, :4]"),
+        ("gather(data, data.valid[drawn])", "gather(data, drawn.clamp(min=3))"),
+    ],
+    "tabular": [
+        ("v = (policy * q).sum(dim=1)", "v = q.amax(dim=1)"),
+        ("divide(mu - behavior, behavior)", "divide(mu - behavior, mu)"),
+        ("masked_fill(unseen, model.floor)", "masked_fill(unseen, 0)"),
+        ("masked_fill(unseen[:, :, None], 0)", "clone()"),
+        ('"sa,sat->st"', '"sa,sat->ts"'),
+        ("mask + last_q if", "mask if"),
+        ("(model.behavior == 0)] = -math.inf", "(model.behavior == 0)] = 0"),
+        ("- 2 * alpha) / weights", "- alpha) / weights"),
+        ("features - model.gamma * next_features", "features - next_features"),
+    ],
+}
+
+
+def is_caught(copy, script, right, wrong):
+    path = copy / f"cql_{script}.py"
+    source = path.read_text()
+    assert right in source.split("# The algorithm ends here")[0], right
+    path.write_text(source.replace(right, wrong, 1))
+    files = [f"tests/test_{name}.py" for name in TESTS[script]]
+    command = [sys.executable, "-B", "-m", "pytest", "-x", "-n", "0", *files]
+    status = subprocess.run(command, cwd=copy, capture_output=True).returncode
+    path.write_text(source)
+    return status == pytest.ExitCode.TESTS_FAILED
+
+
+if __name__ == "__main__":
+    caught = []
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy")
+        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "runs", "__pycache__"))
+        for script, bugs in BUGS.items():
+            for right, wrong in bugs:
+                caught.append(is_caught(copy, script, right, wrong))
+                print("caught" if caught[-1] else "MISSED", script, repr(wrong), flush=True)
+    print(f"{sum(caught)} of {len(caught)} caught")
+    sys.exit(not all(caught))

@@ -1,0 +1,79 @@
+"""The code in the docs, run as it is printed."""
+
+import re
+import shlex
+import textwrap
+
+import h5py
+import heater
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, paste
+
+import cql_continuous as cql
+
+
+def read(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", read(f"docs/{page}.md"), re.DOTALL)
+
+
+def test_the_tutorials_excerpts_are_the_scripts_own_lines():
+    excerpts = [block for block in python_blocks("tutorial") if block.startswith("# cql_")]
+    assert len(excerpts) == 8
+    for block in excerpts:
+        title, lines = block.split("\n", 1)
+        assert any(textwrap.indent(lines, " " * n) in read(title[2:]) for n in (4, 8, 12)), lines
+
+
+def test_the_tutorials_worked_example():
+    (block,) = (block for block in python_blocks("tutorial") if not block.startswith("#"))
+    assert "assert" in block
+    exec(block, {})
+
+
+@pytest.mark.parametrize("name", ["cql_continuous", "cql_atari"])
+def test_a_recipe_learns_below_a_pasted_top_half(name):
+    (recipe,) = (block for block in python_blocks("tutorial") if f"top half of {name}" in block)
+    assert "assert" in recipe
+    exec(recipe, vars(paste(name)))
+
+
+def test_the_python_call_gets_the_presets_defaults(monkeypatch):
+    monkeypatch.setattr(cql, "main", lambda args: args)
+    names = {}
+    exec(python_blocks("usage")[0], names)
+    assert names["last_evaluation"].hidden_size == 64
+
+
+def test_from_a_csv_to_a_policy_that_beats_the_logged_controller(capsys):
+    convert, use, to_onnx, _ = python_blocks("your-data")
+    (command,) = re.findall(r"python cql_continuous.py (.*)", read("docs/your-data.md"))
+    heater.main("log.csv")
+    names = {}
+    exec(convert, names)
+    cql.main(cql.parse_args([*shlex.split(command), "--total-timesteps", "1500"]))
+    out, err = capsys.readouterr()
+    assert "[0, 100]" in out and "Hint" not in out and "Warning" not in err
+
+    exec(use + to_onnx, names)
+    np.testing.assert_allclose(names["actions"][0], names["action"], rtol=1e-4)
+    cost = heater.mean_cost(lambda obs: names["policy"](torch.tensor(obs).float()[None]).item())
+    assert cost < heater.mean_cost(heater.old_controller())
+
+
+def test_joining_an_array_for_each_episode():
+    with h5py.File("demos.hdf5", "w") as file:
+        for number, steps in enumerate([4, 6]):
+            demo = file.create_group(f"data/demo_{number}")
+            demo["obs/robot0_eef_pos"] = np.arange(3 * steps).reshape(steps, 3)
+            demo["obs/object"] = np.ones((steps, 2))
+            demo["actions"] = demo["rewards"] = np.arange(steps)
+            demo["dones"] = np.arange(steps) == 5
+    exec(python_blocks("your-data")[-1], {})
+    data, stats = cql.load_dataset(cql.Args(env_id="none", dataset="demos.npz"), None)
+    assert data.obs.shape == (9, 5) and stats["episodes"] == 2 and data.terminals.sum() == 1

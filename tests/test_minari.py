@@ -1,0 +1,108 @@
+import importlib
+import re
+from pathlib import Path
+
+import gymnasium as gym
+import minari
+import numpy as np
+import pytest
+from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
+from helpers import Toy, run
+
+import cql_continuous as cql
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+class Nested(Toy):
+    def __init__(self):
+        super().__init__()
+        pair = spaces.Tuple([spaces.Box(0, 1, (2,)), spaces.Discrete(2)])
+        parts = [("speed", spaces.Box(0, 1, (1,))), ("gear", spaces.Discrete(3)), ("pair", pair)]
+        self.observation_space = spaces.Dict(parts, seed=0)
+
+    def step(self, action):
+        return self.observation_space.sample(), 1.0, False, False, {}
+
+
+gym.register("Nested-v0", f"{__name__}:Nested")
+
+
+def create(gym_id, dataset_id="toy-v0", keys=None, **options):
+    """Record two episodes of 6 steps, and return their observations as Gymnasium flattens them."""
+    env = gym.make(gym_id, max_episode_steps=6)
+    shown = gym.wrappers.FilterObservation(env, keys) if keys else env
+    space = shown.observation_space
+    buffers = []
+    flat = []
+    for seed in range(2):
+        actions = [env.action_space.sample() for _ in range(6)]
+        observations = [shown.reset(seed=seed)[0]] + [shown.step(a)[0] for a in actions]
+        flat.append([spaces.flatten(space, obs) for obs in observations])
+        buffer = minari.data_collector.EpisodeBuffer(
+            observations=concatenate(space, observations, create_empty_array(space, 7)),
+            actions=actions,
+            rewards=[1.0] * 6,
+            terminations=[False] * 6,
+            truncations=[False] * 5 + [True],
+        )
+        buffers.append(buffer)
+    described = dict(env=env, observation_space=space, action_space=env.action_space)
+    minari.create_dataset_from_buffers(dataset_id, buffers, **described | options)
+    return np.array(flat)
+
+
+@pytest.mark.parametrize(
+    ("gym_id", "keys"),
+    [
+        ("Pendulum-v1", None),
+        ("PointMaze_UMaze-v3", None),
+        ("PointMaze_UMaze-v3", ["observation", "desired_goal"]),
+        ("Nested-v0", None),
+    ],
+)
+def test_observations_are_flattened_as_the_environments_are(gym_id, keys):
+    importlib.import_module("gymnasium_robotics")
+    flat = create(gym_id, keys=keys)
+    env = cql.make_env("toy-v0")
+    data, stats = cql.load_dataset(cql.Args(env_id="toy-v0"), env)
+    np.testing.assert_allclose(data.obs, np.concatenate(flat[:, :-1]), atol=1e-6)
+    np.testing.assert_allclose(data.next_obs, np.concatenate(flat[:, 1:]), atol=1e-6)
+    np.testing.assert_allclose(env.reset(seed=0)[0], flat[0, 0], atol=1e-6)
+    assert (stats["episodes"], stats["mean_return"]) == (2, 6) and not data.terminals.any()
+
+
+def test_a_dataset_is_scored_against_its_own_references():
+    create("Pendulum-v1", "ours/swing/random-v0", ref_min_score=-10, ref_max_score=10)
+    result = run(env_id="ours/swing/random-v0", dataset=None, run_dir=None)
+    assert result["eval/normalized_score"] == pytest.approx(5 * result["eval/episodic_return"] + 50)
+    assert len(list(Path("runs").glob("*__cql_continuous__1__*/checkpoint.pt"))) == 1
+
+
+@pytest.mark.parametrize("env", [None, gym.envs.registration.EnvSpec("Gone-v0", "gone:Env")])
+def test_a_dataset_with_no_usable_environment_trains_without_one(env, capsys):
+    create("Nested-v0", env=None)
+    if env:
+        minari.load_dataset("toy-v0").storage.update_metadata({"env_spec": env.to_json()})
+    result = run(env_id="toy-v0", dataset=None, gamma=0.5)
+    assert result["eval/data_discounted_return"] == pytest.approx(2 - 0.5**5)
+    assert "without a simulator" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("file", ["main_data.hdf5", "metadata.json"])
+def test_a_damaged_dataset_names_the_folder_to_delete(file):
+    create("Pendulum-v1")
+    path = Path("cache/toy-v0/data", file)
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(cql.UserError, match=re.escape(f"{path.parents[1]} exists, delete it")):
+        run(env_id="toy-v0", dataset=None)
+
+
+def test_a_missing_dataset_is_left_to_minari_to_download(monkeypatch):
+    def offline(dataset_id, download):
+        raise ConnectionError(f"download={download}")
+
+    monkeypatch.setattr(minari, "load_dataset", offline)
+    with pytest.raises(cql.UserError, match=r"not load mujoco/hopper/medium-v0 \(download=True"):
+        cql.make_env("mujoco/hopper/medium-v0")

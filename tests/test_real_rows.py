@@ -1,0 +1,84 @@
+"""The environments against rows of D4RL's own files, and policies with published returns."""
+
+import math
+
+import behavior
+import numpy as np
+import pytest
+import regenerate
+
+import cql_continuous as cql
+
+
+def replay(env, rows):
+    """Step from each row's state, and yield the row's number with what the environment gives."""
+    env.reset(seed=0)
+    robot = env.unwrapped
+    hidden = robot.model.nq + robot.model.nv - rows["observations"].shape[1]
+    interesting = np.flatnonzero(rows["terminals"])
+    for i in [*range(0, len(rows["actions"]), 40), *interesting]:
+        state = np.concatenate([np.zeros(hidden), rows["observations"][i]])
+        if not (np.abs(state) == 10).any():  # a clipped velocity does not give the state
+            robot.set_state(state[: robot.model.nq], state[robot.model.nq :])
+            yield i, *env.step(rows["actions"][i])[:3]
+
+
+def median_errors(env, rows):
+    obs_errors = []
+    reward_errors = []
+    for i, obs, reward, _ in replay(env, rows):
+        obs_errors.append(np.abs(obs - rows["next_observations"][i]).max())
+        reward_errors.append(abs(reward - rows["rewards"][i]))
+    assert len(obs_errors) > 50
+    return np.median(obs_errors), np.median(reward_errors)
+
+
+@pytest.mark.parametrize(
+    "env_id",
+    [
+        "hopper-medium-v2",
+        "hopper-medium-replay-v2",
+        "hopper-medium-expert-v2",
+        "walker2d-medium-v2",
+        "walker2d-medium-replay-v2",
+        "halfcheetah-medium-v2",
+    ],
+)
+def test_locomotion_matches_d4rl_where_gymnasiums_v5_does_not(reference, env_id):
+    rows = cql.read_file(reference / f"d4rl_rows/{env_id}.npz")
+    env = cql.make_env(env_id)
+    obs_error, reward_error = median_errors(env, rows)
+    v5_error, _ = median_errors(cql.gym.make(env.spec.id.replace("v4", "v5")), rows)
+    print(f"{env_id}: {obs_error:.0e}, reward {reward_error:.0e}; v5 {v5_error:.0e}")
+    assert obs_error < 2e-6 and reward_error < 2e-6 and v5_error > 1e-3
+    assert all(ended == rows["terminals"][i] for i, _, _, ended in replay(env, rows))
+
+
+def test_antmaze_matches_d4rl(reference):
+    rows = cql.read_file(reference / "d4rl_rows/antmaze-umaze-v0.npz")
+    env = cql.make_env("antmaze-umaze-v2")
+    obs_error, _ = median_errors(env, rows)
+    print(f"antmaze: {obs_error:.0e}")
+    assert obs_error < 1e-5
+    # The rows hold no goals, but each paid one must be within reach of where we may put one.
+    np.testing.assert_array_equal(rows["rewards"], rows["terminals"])
+    paid_at = rows["observations"][rows["rewards"] == 1, :2]
+    nearest_goals = paid_at.clip(env.goal_cell, env.goal_cell + 1.5)
+    assert len(paid_at) == 94 and max(map(math.dist, paid_at, nearest_goals)) <= 0.5
+    assert np.linalg.norm(env.reset(seed=1)[0][3:7]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "name"),
+    [
+        ("hopper-medium-v2", "hopper_online_10"),
+        ("walker2d-medium-v2", "walker_online_5"),
+        ("halfcheetah-medium-v2", "halfcheetah_online_10"),
+        ("door-expert-v1", "door_dapg_10"),
+    ],
+)
+def test_a_steady_policy_earns_its_published_return(reference, env_id, name):
+    path = reference / f"policies/{name}.npz"
+    env, policy, rng = cql.make_env(env_id), behavior.load(path), np.random.default_rng(0)
+    returns = [regenerate.record_episode(env, policy, rng)["rewards"].sum() for _ in range(5)]
+    assert np.median(returns) == pytest.approx(np.load(path)["return_mean"], rel=0.06)
