@@ -856,7 +856,7 @@ def until_unfilled(rows: Iterator[Row]) -> Iterator[Row]:
     held_back = []  # padding and dark screens are blank too, but a lit frame follows them
     for row in rows:
         held_back.append(row)
-        is_lit = row.frame.any()
+        is_lit = bool(row.frame.any())
         has_begun |= is_lit
         if is_lit or not has_begun:
             yield from held_back

@@ -70,8 +70,8 @@ def fit(obs: torch.Tensor, actions: torch.Tensor, seed: int, steps: int = 5000) 
         optimizer.step()
         schedule.step()
     with torch.no_grad():  # fold the standardisation into the first layer
-        first.weight /= scale
-        first.bias -= first.weight @ shift
+        first.weight.div_(scale)
+        first.bias.sub_(first.weight @ shift)
     weights = [layer.weight.detach().numpy() for layer in layers]
     biases = [layer.bias.detach().numpy() for layer in layers]
     return Behavior(weights, biases)

@@ -99,7 +99,7 @@ def main(args: Args) -> None:
                 flush=True,
             )
             episodes += recorded
-    columns = {
+    columns: dict = {
         key: np.concatenate([episode[key] for episode in episodes], dtype=np.float32)
         for key in cql.KEYS
     }

@@ -1,6 +1,6 @@
 """Plant one-line bugs in the three lessons, one at a time, and see whether the tests notice.
 
-python tests/plant_bugs.py
+python tests/plant_bugs.py [continuous] [atari] [tabular]
 """
 
 import shutil
@@ -77,6 +77,7 @@ def is_caught(copy, script, right, wrong):
     path.write_text(source.replace(right, wrong, 1))
     files = [f"tests/test_{name}.py" for name in TESTS[script]]
     command = [sys.executable, "-B", "-m", "pytest", "-x", "-n", "0", *files]
+    command.append("--hypothesis-profile=no-shrinking")
     status = subprocess.run(command, cwd=copy, capture_output=True).returncode
     path.write_text(source)
     return status == pytest.ExitCode.TESTS_FAILED
@@ -87,8 +88,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "copy")
         shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "runs", "__pycache__"))
-        for script, bugs in BUGS.items():
-            for right, wrong in bugs:
+        for script in sys.argv[1:] or BUGS:
+            for right, wrong in BUGS[script]:
                 caught.append(is_caught(copy, script, right, wrong))
                 print("caught" if caught[-1] else "MISSED", script, repr(wrong), flush=True)
     print(f"{sum(caught)} of {len(caught)} caught")

@@ -129,3 +129,17 @@ def test_ordinary_actions_can_be_scored():
     _, agent, data = small_agent("cql_continuous")
     several = agent.critics(data.obs, torch.stack([data.actions, -data.actions], dim=1))
     torch.testing.assert_close(agent.critics(data.obs, data.actions), several[:, :, 0])
+
+
+def test_the_policys_log_deviation_stays_from_minus_5_to_2():
+    _, agent, data = small_agent("cql_continuous")
+    agent.actor.head.bias.data[2:] = torch.tensor([-100, 100])
+    assert agent.actor(data.obs).log_std[0, 0].tolist() == [-5, 2]
+
+
+def test_a_replay_is_sampled_at_its_valid_rows_and_no_others():
+    lesson = paste("cql_atari")
+    rows = torch.arange(12)
+    frames = torch.zeros(12, 84, 84, dtype=torch.uint8)
+    replay = lesson.Replay(frames, rows, rows, rows, torch.tensor([4, 9, 10]), torch.device("cpu"))
+    assert set(lesson.sample(replay, 50).actions.tolist()) == {4, 9, 10}
