@@ -44,7 +44,7 @@ class Config:
     target_network_frequency: int = 2_000  # gradient steps between copies to the target network
     num_quantiles: int = 200  # the Atari network's quantiles for each action
     num_channels: int = 32  # channels of its first convolution; later layers are in proportion
-    center_frames: bool = False  # subtract the mean frame and use larger initial weights
+    center_frames: bool = False  # subtract the mean frame, and scale up inputs and initial weights
 
     bf16: bool = False  # speed: run the Atari network's hidden layers in bfloat16
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
@@ -180,7 +180,7 @@ class QuantileNetwork(nn.Module):
         super().__init__()
         self.num_actions = num_actions
         self.mean_frame = nn.Buffer(torch.zeros(84, 84))  # fill it in to use `center_frames`
-        self.scale = 64 if args.center_frames else 255
+        self.scale = 64 if args.center_frames else 255  # centred frames are smaller
         width = args.num_channels
         self.trunk = nn.Sequential(
             nn.Conv2d(4, width, kernel_size=8, stride=4, padding=2),  # to 21 x 21
@@ -215,7 +215,7 @@ class QuantileNetwork(nn.Module):
 
 
 class Replay(NamedTuple):
-    """A dataset that stores each frame once, where obs and next_obs hold four copies each."""
+    """A dataset that stores each frame once. A Batch would hold it eight times."""
 
     frames: Tensor  # [rows, 84, 84], the newest frame of each state
     actions: Tensor

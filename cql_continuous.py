@@ -14,7 +14,8 @@ CQL adds one term to the critic's loss, which pushes those actions down and the 
     gap  = log integral exp Q(s, b) db - Q(s, a)        (s, a) from the dataset
     loss = alpha * gap + 1/2 (Q(s, a) - target)^2       Equation 4
 
-alpha rises while the gap is over a threshold. Unlike the paper's, it also has a floor.
+alpha rises while the gap is over a threshold. Unlike the paper's, it also has a floor, where
+by default it starts and usually stays.
 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first read, follow
 variant "h", and skip the options that are off by default.
@@ -42,7 +43,7 @@ class Config:
     cql_alpha: float = 5.0  # the penalty's weight, where Lagrange starts; 0 is offline SAC
     cql_lagrange: bool = True  # raise alpha while the gap is over the threshold, else lower it
     cql_threshold: float = 10.0  # the gap that Lagrange allows (the paper's tau)
-    cql_alpha_min: float = 5.0  # alpha stays above this, or above --cql-alpha if that is less
+    cql_alpha_min: float = 5.0  # alpha's floor; at most --cql-alpha, which lowers this default
     cql_num_actions: int = 10  # actions sampled from each proposal distribution
     cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
     cql_gap_min: float | None = None  # clip each transition's gap from below
@@ -205,7 +206,7 @@ class CQL(nn.Module):
         if cloning is None:
             return sac_loss.mean()
 
-        # 3. For `bc_steps` only. Unlike `if`, `where` does not wait for a GPU.
+        # 3. For `bc_steps` only. With `where` in place of `if`, a compiled loss stays one graph.
         unsquashed = batch.actions[:, None].clamp(-0.999, 0.999).atanh()  # atanh(1) is infinite
         cloning_loss = -pi.log_prob(unsquashed)
         return torch.where(cloning, cloning_loss, sac_loss).mean()
@@ -690,7 +691,7 @@ def start_wandb(args: Args, run_dir: Path) -> AbstractContextManager:
 @torch.no_grad()
 def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
     """What a run's health is judged by."""
-    q_data = agent.critics(batch.obs, batch.actions[:, None]).squeeze(-1)  # [critics, batch]
+    q_data = agent.critics(batch.obs, batch.actions)  # [critics, batch]
     uniform = torch.empty_like(batch.actions[:, None].expand(-1, 10, -1)).uniform_(-1, 1)
     q_uniform = agent.critics(batch.obs, uniform)  # [critics, batch, 10]
     gap = agent.gap(batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs))
@@ -837,7 +838,8 @@ def evaluate_on_data(agent: CQL, actor: Actor, data: Batch) -> Metrics:
         "eval/q_estimate": predicted_value(agent, actor, data.obs[some_starts]),
         "eval/action_distance": distance / 2,  # as a share of the range, which is -1 to 1
     }
-    shuffled = len(starts) - data.terminals.sum() > len(data.obs) / 2
+    unexplained_starts = len(starts) - data.terminals.sum()
+    shuffled = unexplained_starts > len(data.obs) / 2
     if not shuffled:
         episodes = np.split(data.rewards.cpu().numpy(), starts[1:])
         returns = [rewards @ agent.args.gamma ** np.arange(len(rewards)) for rewards in episodes]
@@ -1248,10 +1250,11 @@ def drop_unfilled_rows(log: Columns) -> Columns:
     blank = np.full(len(log["rewards"]), True)
     for key in log.keys() & KEYS:
         blank &= ~log[key].reshape(len(blank), -1).any(axis=1)
-    after_blank = np.append(False, blank[:-1])
+    two_in_a_row = blank[:-1] & blank[1:]
+    if not two_in_a_row.any():
+        return log
     # If a step leads to an observation of zero, that is a real state, where a system may idle.
-    leads_to_zero = "next_observations" in log and not log["next_observations"][~blank].any(1).all()
-    if leads_to_zero or not (blank & after_blank).any():
+    if "next_observations" in log and (log["next_observations"][~blank] == 0).all(axis=1).any():
         return log
     require(not blank.all(), "The dataset is all zeros. Save the buffer once it has been filled.")
     return drop_rows(log, blank, "they are all zeros, like the unfilled part of a buffer")
@@ -1262,12 +1265,12 @@ def drop_reset_rows(log: Columns, ends: np.ndarray) -> Columns:
     obs = log["observations"]
     has_successors = "next_observations" in log
     next_obs = log["next_observations"] if has_successors else np.roll(obs, -1, axis=0)
-    # Resets were recorded only if each episode's last observation is the next one's first.
-    # The same environment's next row is `stride` rows on: 1, unless several are interleaved.
+    # The same environment's next row is `stride` rows on: 1, unless up to 256 are interleaved.
     strides = [k for k in range(1, min(257, len(obs))) if np.array_equal(next_obs[0], obs[k])]
     stride = min(strides, default=1)
     last_rows = np.flatnonzero((ends & (log.get("cuts", 0) == 0))[:-stride])
     first_rows = last_rows + stride
+    # Resets were recorded only if each episode's last observation is the next one's first.
     if len(last_rows) < 2 or not np.array_equal(next_obs[last_rows], obs[first_rows]):
         return log
 
@@ -1310,7 +1313,8 @@ def separate_time_limits(log: Columns, name: str, env: gym.Env | None, env_id: s
     if is_done_flag and terminals.any():
         guess = f"{at_limit.sum():,} of its {terminals.sum():,} ends are read as time limits"
         warn(f"'{name}' does not say why an episode ended. By their lengths, {guess}. {remedy}")
-        return log | {"terminals": terminals & ~at_limit, "cuts": at_limit + log.get("cuts", 0)}
+        cuts = at_limit | (log.get("cuts", 0) != 0)
+        return log | {"terminals": terminals & ~at_limit, "cuts": cuts}
 
     suspects = at_limit
     if "timeouts" in log:  # suspect only a file that never sets a timeout without a terminal

@@ -81,7 +81,10 @@ def pessimistic(model: Model) -> Model:
 
 
 def cql_penalty(mu: Tensor, behavior: Tensor, pointwise: bool = False) -> Tensor:
-    """The cure for lucky actions: lower Q [S, A] where mu wants more than the data supports."""
+    """The cure for lucky actions: how far Q [S, A] is lowered, for each unit of alpha.
+
+    This is the mu / beta - 1 of the solution. It is large where mu wants more than the data has.
+    """
     if pointwise:
         return divide(mu, behavior)  # Equation 1, which only pushes down
     return divide(mu - behavior, behavior)  # Equation 2, which also pushes the data up
@@ -110,13 +113,16 @@ def value(
 
 
 def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
-    """CQL(H), which pushes down whatever looks best: mu = softmax(Q), as in Equation 4.
+    """Learn a policy, while pushing down whatever looks best (Equations 3 and 4).
 
-    In CQL(rho), mu is also weighted by the previous policy.
+    In CQL(H), named for entropy, mu = softmax(Q). CQL(rho) also weights mu by a prior over
+    actions, rho, which is the previous policy.
     """
     if variant not in ("h", "rho"):
         raise ValueError(f"variant must be h or rho, not {variant!r}")
-    mask = torch.zeros_like(model.rewards)  # added to Q, it keeps actions out of a softmax
+    # A softmax would give even the floor some weight. Added to Q, this mask rules unseen actions
+    # out, except in a state that has no others.
+    mask = torch.zeros_like(model.rewards)
     if alpha > 0:
         model = pessimistic(model)
         has_data = model.behavior.any(dim=1, keepdim=True)
@@ -126,7 +132,7 @@ def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
         # The previous policy is softmax(last_q), so last_q is its log, up to a constant.
         log_prior = mask + last_q if variant == "rho" else mask
         q = conservative_q(target, model.behavior, alpha, log_prior, guess=last_q)
-        policy = (q + mask).softmax(dim=1)  # the policy of Theorem 3.3
+        policy = (q + mask).softmax(dim=1)  # in CQL(H), this is mu itself
         return q, policy
 
     return iterate(model, improve)
@@ -155,6 +161,7 @@ def conservative_q(
         if residual.abs().max() < tolerance:
             break
         mu = (q + log_prior).softmax(dim=1)
+        # d residual / d Q, which is [S, A, A].
         jacobian = identity + alpha * divide(mu, behavior)[:, :, None] * (identity - mu[:, None])
         step = torch.linalg.solve(jacobian, residual)  # [S, A]
         # Shorten the step in each state where it would overshoot.
@@ -192,7 +199,8 @@ def penalized_control(model: Model, alpha: float) -> Solution:
     beta = model.behavior
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
-        # The best policy is beta * max(0, target - level) / (2 alpha), where that sums to 1.
+        # In each state, maximise sum pi * target - alpha * sum (pi - beta)^2 / beta. The answer
+        # is pi = beta * max(0, target - level) / (2 alpha), at the level where that sums to 1.
         # Find the level that keeping the best 1, 2, ... actions would need; the highest is right.
         ranked, order = target.sort(dim=1, descending=True)
         weights = beta.gather(1, order)
@@ -252,7 +260,7 @@ class Args:
 
     env_id: str = "CliffWalkingSlippery-v1"  # a Gymnasium id with a transition table, or "random"
     run_dir: str | None = None  # where the results and the figure go
-    seed: int = 1  # seeds the first dataset, and the random MDP
+    seed: int = 1  # seeds the first dataset; with --env-id random, each has an MDP of its own
     cuda: bool = True  # use a GPU when there is one
     gamma: float = 0.95  # the discount
     cql_alpha: float | None = None  # the penalty's weight; by default the largest reward / 10
@@ -421,8 +429,8 @@ def compare(first: Problem, args: Args) -> dict[str, Tensor]:
     for seed in range(args.seed, args.seed + (1 if args.exact else count)):
         problem = Problem(replace(args, seed=seed))
         methods = baselines(problem.data)
-        # With CQL's softmax policy and its view of unseen pairs, this differs by alpha alone.
-        methods["CQL(H) at alpha 0"] = cql_control(pessimistic(problem.data), alpha=0)
+        # Just above 0, so as to keep CQL's view of unseen pairs and differ by alpha alone.
+        methods["CQL(H) at alpha 0"] = cql_control(problem.data, alpha=1e-9)
         methods["CQL(H)"] = cql_control(problem.data, problem.alpha)
         for name, (q, policy) in methods.items():
             values.setdefault(name, []).append(problem.values(q, policy))
@@ -509,7 +517,8 @@ def alphas_needed(problem: Problem, policy: Tensor, pointwise: bool) -> Alphas:
         return torch.where(excess > 1e-9, ratios, 0).max().item()
 
     true_q, _ = value(problem.true, policy)
-    signed_error = torch.where(seen_pairs, sampling_error(problem, policy), data.floor - true_q)
+    unseen_error = data.floor - true_q  # an unseen pair is held at the floor
+    signed_error = torch.where(seen_pairs, sampling_error(problem, policy), unseen_error)
     return Alphas(
         worst_case=alpha_to_cover(seen_pairs * problem.error),
         actual=alpha_to_cover(seen_pairs * signed_error.abs()),
@@ -526,6 +535,8 @@ def one_backup(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
     largest_ratio = divide(policy, data.behavior).amax(dim=1)
     for name, actor in {"softmax": policy, "greedy": greedy(policy)}.items():
         _, lowered_by = accumulate(data, actor, problem.alpha * penalty)
+        # Theorem 3.3's condition: D_CQL, the mean penalty under the softmax, must outweigh the
+        # actor's distance from the softmax, times the largest mu / beta.
         distance = (actor - policy).abs().sum(dim=1) / 2
         near_softmax = (d_cql >= largest_ratio * distance)[seen].all()
         text = f"3.3  CQL(H)'s backup underestimates the {name} policy"
@@ -567,7 +578,7 @@ def appendix_d(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
     """Theorem D.1, on linear features, and D.3, on why Q is pushed up under beta."""
     data = problem.data
     target = backup(data, q, policy)
-    one_step = data._replace(rewards=target, gamma=0.0)
+    one_step = data._replace(rewards=target, gamma=0.0)  # so that linear_cql fits one backup
 
     def mean_value(q: Tensor) -> Tensor:
         return problem.state_weights @ (policy * q).sum(dim=1)
@@ -581,6 +592,7 @@ def appendix_d(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
     text = "D.1  A linear backup is below the exact one on average"
     yield Claim(text, -excess(problem.alpha), covers_misfit)
 
+    # What if Q were pushed up under nu, uniform over the seen actions, and not under beta?
     nu = normalize((data.behavior > 0).double())
     halfway = (nu + data.behavior) / 2  # the policy that is overestimated most
     raised_by = problem.alpha * (halfway * divide(nu - halfway, data.behavior)).sum(dim=1)

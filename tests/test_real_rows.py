@@ -5,7 +5,6 @@ import math
 import behavior
 import numpy as np
 import pytest
-import regenerate
 
 import cql_continuous as cql
 
@@ -69,16 +68,24 @@ def test_antmaze_matches_d4rl(reference):
 
 
 @pytest.mark.parametrize(
-    ("env_id", "name"),
+    ("env_id", "name", "episodes"),
     [
-        ("hopper-medium-v2", "hopper_online_10"),
-        ("walker2d-medium-v2", "walker_online_5"),
-        ("halfcheetah-medium-v2", "halfcheetah_online_10"),
-        ("door-expert-v1", "door_dapg_10"),
+        ("hopper-medium-v2", "hopper_online_10", 20),
+        ("walker2d-medium-v2", "walker_online_5", 5),
+        ("halfcheetah-medium-v2", "halfcheetah_online_10", 5),
+        ("door-expert-v1", "door_dapg_10", 10),
+        ("hammer-expert-v1", "hammer_dapg_5", 10),
+        ("pen-expert-v1", "pen_dapg_10", 30),
+        ("relocate-expert-v1", "relocate_dapg_10", 30),
     ],
 )
-def test_a_steady_policy_earns_its_published_return(reference, env_id, name):
+def test_a_policy_earns_its_published_return(reference, env_id, name, episodes):
     path = reference / f"policies/{name}.npz"
-    env, policy, rng = cql.make_env(env_id), behavior.load(path), np.random.default_rng(0)
-    returns = [regenerate.record_episode(env, policy, rng)["rewards"].sum() for _ in range(5)]
-    assert np.median(returns) == pytest.approx(np.load(path)["return_mean"], rel=0.06)
+    env, policy, published = cql.make_env(env_id), behavior.load(path), np.load(path)
+    # Adroit's published returns are matched by the mean action. With noise, some hammers drop.
+    rng = None if "dapg" in name else np.random.default_rng(0)
+    runs = [cql.rollout(env, lambda obs: policy.act(obs, rng), seed) for seed in range(episodes)]
+    mean = np.mean([run["rewards"].sum() for run in runs])
+    standard_error = published["return_std"] / math.sqrt(episodes)
+    print(f"{name}: {mean:.0f}, published {published['return_mean']:.0f} ± {standard_error:.0f}")
+    assert abs(mean - published["return_mean"]) < 3 * standard_error
