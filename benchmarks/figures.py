@@ -1,4 +1,4 @@
-"""Draw docs/figures. A figure of learning curves needs the grid of its name to have finished.
+"""Draw docs/figures. A figure of learning curves names any sweep that it needs first.
 
 python benchmarks/figures.py mechanism tabular headline lagrange breakout
 
@@ -18,17 +18,23 @@ from matplotlib.figure import Figure
 from report import Curve, draw_band, score
 from sweep import ROOT, Run, from_grid, load_script, plan
 
-COLOURS = {"CQL": "C0", "Cloning": "C7", "SAC": "C3", "QR-DQN": "C3"}
-COLOURS |= {"Paper": "C3", "Authors": "C1", "Recipe": "C2"}
+COLOURS = {
+    "CQL": "C0",
+    "Cloning": "C7",
+    "SAC": "C3",
+    "QR-DQN": "C3",
+    "Paper": "C3",
+    "Authors": "C1",
+}
 
 
-def finished_runs(grid: str, dataset: str) -> dict[str, list[Run]]:
+def finished_runs(grid: str, dataset: str, last_seed: int = 3) -> dict[str, list[Run]]:
     """One dataset's runs, by variant."""
     runs: dict[str, list[Run]] = {}
-    for (name, variant, _), run in plan(from_grid(grid)).items():
-        if run.curve() is None:
-            sys.exit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
-        if name == dataset:
+    for (name, variant, seed), run in plan(from_grid(grid)).items():
+        if name == dataset and seed <= last_seed:
+            if run.curve() is None:
+                sys.exit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
             runs.setdefault(variant, []).append(run)
     return runs
 
@@ -76,31 +82,26 @@ def legends_below(figure: Figure, all_axes: list[Axes]) -> Figure:
 
 def headline() -> Figure:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
-    figure.suptitle("Walker2d, from a mix of poor and good play (regenerated data, not D4RL's)")
+    figure.suptitle("Hopper, from a recorded mix of poor and good play: three seeds")
     left, right = figure.subplots(1, 2)
-    curves = draw_scores(left, finished_runs("headline", "walker2d-mixed"))
+    curves = draw_scores(left, finished_runs("mixture", "hopper-mixture"))
     draw_values(right, curves, ["CQL", "SAC"])
     right.set_yscale("symlog", linthresh=100)
     return legends_below(figure, [left, right])
 
 
 def lagrange() -> Figure:
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    rows = figure.subplots(2, 2)
-    for dataset, (left, right) in zip(["hopper-medium", "walker2d-mixed"], rows):
-        runs = finished_runs("lagrange", dataset) | finished_runs("recipe", dataset)
-        runs["Cloning"] = finished_runs("quick", dataset)["Cloning"][:2]
-        curves = draw_scores(left, runs)
-        del curves["Cloning"]
-        for variant, seeds in curves.items():
-            draw_band(right, seeds, itemgetter("losses/cql_alpha"), color=COLOURS[variant])
-        left.set_title(f"Regenerated {dataset}")
-        right.set(title=f"Regenerated {dataset}", yscale="log", ylabel="alpha")
-    names = {"CQL": "Fixed alpha 5", "Paper": "Threshold 10", "Authors": "Threshold -1.4"}
-    names["Recipe"] = "Threshold from a fixed run"
-    lines, labels = rows[0, 0].get_legend_handles_labels()
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure.suptitle("Hopper, from a recorded mix of poor and good play: three seeds")
+    left, right = figure.subplots(1, 2)
+    curves = draw_scores(left, finished_runs("lagrange", "hopper-mixture"))
+    names = {"CQL": "Alpha 5, our default", "Paper": "Threshold 10", "Authors": "Threshold -1.4"}
+    for variant in names:
+        draw_band(right, curves[variant], itemgetter("losses/cql_alpha"), color=COLOURS[variant])
+    right.set(yscale="log", ylabel="alpha")
+    lines, labels = left.get_legend_handles_labels()
     labels = [names.get(label, label) for label in labels]
-    figure.legend(lines, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(lines, labels, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
@@ -108,7 +109,7 @@ def breakout() -> Figure:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     figure.suptitle("Breakout, from 30,000 frames of a scripted player")
     left, right = figure.subplots(1, 2)
-    curves = draw_scores(left, finished_runs("breakout", "breakout-demo"))
+    curves = draw_scores(left, finished_runs("breakout", "breakout-demo", last_seed=1))
     draw_values(right, curves, ["CQL", "QR-DQN"])
     return legends_below(figure, [left, right])
 
