@@ -102,7 +102,8 @@ def test_every_candidate_is_scored_at_the_current_state():
 
     def gap_when_q_is_the_state_times(weight):
         def q(obs, actions):
-            return weight * obs[None, :, :1].expand(1, -1, actions.shape[1])
+            state = obs[None, :, 0] if actions.ndim == 2 else obs[None, :, :1]
+            return weight * state.expand(1, *actions.shape[:-1])
 
         torch.manual_seed(1)
         agent.critics.forward = q

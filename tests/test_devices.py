@@ -61,7 +61,12 @@ def test_the_loss_is_one_graph_that_never_recompiles(script, settings):
 
 
 @both
-def test_compile_agrees_with_eager_mode(script):
+def test_compile_agrees_with_eager_mode(script, monkeypatch):
+    def fixed_noise(like):
+        return torch.arange(like.numel()).sin().view(like.shape)
+
+    # The compiler may reorder random draws, so leave it only the uniform one.
+    monkeypatch.setattr(torch, "randn_like", fixed_noise)
     torch.compiler.reset()
     losses = []
     for compiled in [False, True]:

@@ -35,7 +35,7 @@ def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, mo
 
 def test_flags_add_to_a_grids_own_and_a_variant_needs_a_name():
     for flags, quick in [("--compile", True), ("--compile --no-quick", False)]:
-        grid = sweep.parse_args(["--grid", "headline", "--seeds", "1", f"--flags={flags}"])
+        grid = sweep.parse_args(["--grid", "quick", "--seeds", "1", f"--flags={flags}"])
         for run in sweep.plan(grid).values():
             assert run.settings["compile"] and run.settings["quick"] == quick
     for variant in ["SAC", "--cql-alpha=0"]:

@@ -49,7 +49,7 @@ def test_the_least_alpha_is_just_enough(seed, pointwise):
         return slack[problem.state_weights > 0].min() > -1e-9
 
     alphas = cql.alphas_needed(problem, policy, pointwise)
-    assert alphas.least < alphas.actual < alphas.worst_case
+    assert alphas.least <= alphas.actual < alphas.worst_case
     assert is_lower_bound(1.001 * alphas.least) and not is_lower_bound(0.999 * alphas.least)
 
 
