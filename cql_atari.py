@@ -648,14 +648,17 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
         title = f"Loading {number}/{len(sources)}"
         with explain(f"Cannot use {name}", REPAIR), closing(cast(Generator, rows)):
             for row in tqdm(islice(rows, limit), title, total=limit, leave=False):
-                frames[size], actions[size], rewards[size], terminals[size], ends[size] = row
+                frames[size] = row.frame
+                actions[size] = row.action
+                rewards[size] = row.reward
+                terminals[size] = row.terminal
+                ends[size] = row.end
                 size += 1
         new = slice(start, size)
         check_rows(name, actions[new], rewards[new], args.env_id, num_actions)
-        valid.append(start + transition_rows(terminals[new], ends[new]))
-        require(
-            len(valid[-1]), f"{name} gave no transitions. Raise --data-fraction, or replace it."
-        )
+        usable = transition_rows(terminals[new], ends[new])
+        require(len(usable), f"{name} gave no transitions. Raise --data-fraction, or replace it.")
+        valid.append(start + usable)
         padded = not frames[new][:3].any()
         returns += episode_returns(rewards[new], terminals[new], ends[new], padded)
     if game_name(args.env_id) == "Pong":
@@ -665,8 +668,8 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
         actions[:size],
         rewards[:size],
         terminals[:size].astype(np.float32),
+        np.concatenate(valid),
     ]
-    columns.append(np.concatenate(valid))
     stats = DatasetStats(
         transitions=sum(len(rows) for rows in valid),
         episodes=len(returns),
