@@ -1105,14 +1105,10 @@ def load_own_file(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]
         problem = str(error).splitlines()[0]
         raise UserError(f"{problem}\n{path} holds {found}. {MANUAL}") from error
 
-    # Earlier releases read only D4RL's names and mended nothing. Their runs continue that way.
     began_with = load_checkpoint(args.run_dir).get("dataset", stats)["checksum"]
     if began_with != stats["checksum"]:
-        old_names = [*KEYS, "terminations", "truncations"]
-        old_shapes = {name: shapes[name] for name in shapes if name in old_names}
-        with suppress(UserError):
-            unmended = read_file(path, choose_names(old_shapes))
-            old_data, old_stats = make_transitions(unmended, env, args.env_id)
+        with suppress(UserError):  # `restore` refuses data that matches neither reading
+            old_data, old_stats = load_unmended(path, env, args.env_id)
             if old_stats["checksum"] == began_with:
                 warn("this run continues on its old reading of the file. A new run is better.")
                 return old_data, old_stats
@@ -1121,6 +1117,13 @@ def load_own_file(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]
     report_reading(names, shapes, ends, log["terminals"] != 0)
     check_successors(log, ends)
     return data, stats
+
+
+def load_unmended(path: Path, env: gym.Env | None, env_id: str) -> tuple[Batch, DatasetStats]:
+    """The file as the first release read it, so that its runs can continue."""
+    known = [*KEYS, "terminations", "truncations"]
+    shapes = {name: shape for name, shape in list_arrays(path).items() if name in known}
+    return make_transitions(read_file(path, choose_names(shapes)), env, env_id)
 
 
 def list_arrays(path: Path) -> Shapes:
@@ -1265,30 +1268,41 @@ def drop_reset_rows(log: Columns, ends: np.ndarray) -> Columns:
     obs = log["observations"]
     has_successors = "next_observations" in log
     next_obs = log["next_observations"] if has_successors else np.roll(obs, -1, axis=0)
-    # The same environment's next row is `stride` rows on: 1, unless up to 256 are interleaved.
-    strides = [k for k in range(1, min(257, len(obs))) if np.array_equal(next_obs[0], obs[k])]
-    stride = min(strides, default=1)
-    last_rows = np.flatnonzero((ends & (log.get("cuts", 0) == 0))[:-stride])
+    stride = interleaved_streams(obs, next_obs)  # the same environment's next row is this far on
+    ended = ends & (log.get("cuts", 0) == 0)
+    last_rows = np.flatnonzero(ended[:-stride])
     first_rows = last_rows + stride
     # Resets were recorded only if each episode's last observation is the next one's first.
     if len(last_rows) < 2 or not np.array_equal(next_obs[last_rows], obs[first_rows]):
         return log
 
+    reason = "they lead from one episode's end to the next one's start"
     moves = np.abs(next_obs - obs) / (obs.std(axis=0) + 1e-9)
 
-    def leaps(rows: np.ndarray) -> bool:
-        """Whether most observations move much further than usual at these rows."""
-        further = np.median(moves[rows], axis=0) > 3 * moves.mean(axis=0)
-        return further.sum() > moves.any(axis=0).sum() / 2
-
-    wrong = np.full(len(obs), False)
-    timed_out = (log.get("timeouts", 0) != 0) & (log["terminals"] == 0)
+    # Gymnasium's way: the step after an end is the reset, and pays 0.
     dense_rewards = has_successors and np.mean(log["rewards"] != 0) > 0.5
-    if not log["rewards"][first_rows].any() and (dense_rewards or leaps(first_rows)):
-        wrong[first_rows] = True  # Gymnasium's way: the step after an end is a reset, and pays 0
-    elif has_successors and timed_out.any() and leaps(timed_out):
-        wrong = timed_out  # the older way: the last step returns the new episode's start
-    return drop_rows(log, wrong, "they lead from one episode's end to the next one's start")
+    if not log["rewards"][first_rows].any() and (dense_rewards or leaps(moves, first_rows)):
+        return drop_rows(log, np.isin(np.arange(len(obs)), first_rows), reason)
+
+    # The older way: an episode's last step returns the next one's start.
+    timed_out = (log.get("timeouts", 0) != 0) & (log["terminals"] == 0)
+    if has_successors and timed_out.any() and leaps(moves, timed_out):
+        return drop_rows(log, timed_out, reason)
+    return log
+
+
+def interleaved_streams(obs: np.ndarray, next_obs: np.ndarray) -> int:
+    """How many environments take turns in the rows, up to 256: where row 0's successor is."""
+    for row in range(1, min(257, len(obs))):
+        if np.array_equal(next_obs[0], obs[row]):
+            return row
+    return 1
+
+
+def leaps(moves: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether most observations move much further at `rows` than they usually do."""
+    further = np.median(moves[rows], axis=0) > 3 * moves.mean(axis=0)
+    return further.sum() > moves.any(axis=0).sum() / 2
 
 
 def drop_rows(log: Columns, wrong: np.ndarray, reason: str) -> Columns:
