@@ -14,7 +14,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 ROWS = 10_000
-QUICK_SIZES = (64, 128, 4)  # width, batch, actions; d3rlpy's Python cannot import our script
+QUICK_SIZES = (128, 128, 4)  # width, batch, actions; d3rlpy's Python cannot import our script
 
 
 def random_data(script: str) -> tuple[Any, Any, Any]:
