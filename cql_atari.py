@@ -930,7 +930,9 @@ def record_demo(seed: int) -> Iterator[Row]:
 
 def follow_ball(frame: np.ndarray) -> int:
     """Move Breakout's paddle under the ball, and otherwise fire."""
-    fire, right, left = 1, 2, 3
+    fire = 1
+    right = 2
+    left = 3
     ball = np.flatnonzero(frame[39:75, 5:79].any(axis=0))  # the lit columns below the bricks
     paddle = np.flatnonzero(frame[76, 5:79])
     if ball.size == 0 or paddle.size == 0 or abs(ball.mean() - paddle.mean()) <= 5:
@@ -1290,7 +1292,8 @@ def parse_args(argv: list[str]) -> Args:
     """Parse twice: the first pass finds the flags that choose the defaults of the second."""
     flags = [word for word in argv if word not in ("-h", "--help")]
     first = asdict(tyro.cli(Args, args=flags))
-    defaults = Args(**{name: first[name] for name in first if first[name] != getattr(Args, name)})
+    given = {name: value for name, value in first.items() if value != getattr(Args, name)}
+    defaults = Args(**given)
     if flags != argv:
         show_help(defaults)
     return tyro.cli(Args, args=flags, default=defaults)

@@ -722,7 +722,7 @@ def health_warnings(metrics: Metrics, rewards: Tensor, args: Args) -> Iterator[s
 
 def print_advice(args: Args, rewards: Tensor) -> None:
     """Say when the settings have no evidence behind them, or do not suit the rewards' size."""
-    if task_name(args.env_id) in ("", "pen", "hammer", "door", "relocate", "kitchen"):
+    if task_name(args.env_id) in ("", *ADROIT_TOOLS, "kitchen"):
         task = "your data" if args.env_id == "none" else args.env_id
         print(f"No public result supports the preset for {task}.")
     typical = rewards[rewards != 0].abs().mean().item()
@@ -807,7 +807,8 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: "DatasetStats") ->
     actual = []
     for number in range(args.eval_episodes):
         episode = rollout(env, act, seed=args.seed * args.eval_episodes + number)
-        start = (torch.tensor(episode["observations"][:1]) - on_cpu.obs_mean) / on_cpu.obs_std
+        raw_start = torch.tensor(episode["observations"][:1])
+        start = (raw_start - on_cpu.obs_mean) / on_cpu.obs_std
         predicted.append(predicted_value(agent, policy.actor, start.float().to(agent.device)))
         rewards = episode["rewards"]
         returns.append(rewards.sum())
@@ -1387,7 +1388,9 @@ def check_successors(log: Columns, ends: np.ndarray) -> None:
         return np.abs(obs[lag:] - obs[:-lag]).mean(axis=0)[varying]
 
     # For each column: about 0 if it moves smoothly, and 1 if neighbours are as unlike as any rows.
-    roughness = change(1) / np.abs(obs - np.random.default_rng(0).permutation(obs)).mean(0)[varying]
+    shuffled = np.random.default_rng(0).permutation(obs)
+    change_at_random = np.abs(obs - shuffled).mean(axis=0)[varying]
+    roughness = change(1) / change_at_random
     # Among k interleaved environments, rows k apart are the most alike. Try up to 64.
     half_an_episode = len(ends) // (2 * ends.sum())
     lags = range(2, min(65, half_an_episode))
@@ -1481,10 +1484,11 @@ def minari_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
     both_dicts = isinstance(shown, gym.spaces.Dict) and isinstance(stored, gym.spaces.Dict)
     if both_dicts and set(stored) < set(shown):
         env = gym.wrappers.FilterObservation(env, list(stored))
-    sizes = [gym.spaces.flatdim(space) for space in (stored, env.observation_space)]
+    stored_size = gym.spaces.flatdim(stored)
+    shown_size = gym.spaces.flatdim(env.observation_space)
     require(
-        sizes[0] == sizes[1],
-        "It stores {} observations, but its environment has {}.".format(*sizes),
+        stored_size == shown_size,
+        f"It stores {stored_size} observations, but its environment has {shown_size}.",
     )
     return env
 
@@ -1501,9 +1505,16 @@ def read_minari(dataset: "MinariDataset") -> Columns:
         for episode in dataset:
             obs = flatten_observations(space, episode.observations)
             is_last = np.arange(len(episode)) == len(episode) - 1
-            steps = obs[:-1], episode.actions, episode.rewards, obs[1:], episode.terminations
-            episodes.append((*steps, is_last))
-    return {key: np.concatenate(column) for key, column in zip(KEYS, zip(*episodes))}
+            columns = {
+                "observations": obs[:-1],
+                "actions": episode.actions,
+                "rewards": episode.rewards,
+                "next_observations": obs[1:],
+                "terminals": episode.terminations,
+                "timeouts": is_last,
+            }
+            episodes.append(columns)
+    return {key: np.concatenate([columns[key] for columns in episodes]) for key in KEYS}
 
 
 def flatten_observations(space: gym.Space, obs: Any) -> np.ndarray:
@@ -1824,6 +1835,7 @@ class Task(NamedTuple):
 
 
 LOCOMOTION = ["halfcheetah", "hopper", "walker2d", "ant"]
+ADROIT_TOOLS = ["pen", "hammer", "door", "relocate"]
 TASKS = {
     "halfcheetah": Task("HalfCheetah-v4", 1000, (-280.178953, 12135.0), {}),
     "hopper": Task("Hopper-v4", 1000, (-20.272305, 3234.3), {}),
@@ -1897,9 +1909,7 @@ def d4rl_paths() -> dict[str, str]:
         size, _ = MAZES[maze.split("-")[0]]
         stem = f"{size}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
         paths[f"antmaze-{maze}-v2"] = f"ant_maze_v2/Ant_maze_{stem}_sparse_fixed.hdf5"
-    for tool, quality in product(
-        ["pen", "hammer", "door", "relocate"], ["human", "cloned", "expert"]
-    ):
+    for tool, quality in product(ADROIT_TOOLS, ["human", "cloned", "expert"]):
         paths[f"{tool}-{quality}-v1"] = f"hand_dapg_v1/{tool}-{quality}-v1.hdf5"
     return paths
 
@@ -2184,7 +2194,8 @@ def parse_args(argv: list[str]) -> Args:
     """Parse twice: the first pass finds the flags that choose the defaults of the second."""
     flags = [word for word in argv if word not in ("-h", "--help")]
     first = asdict(tyro.cli(Args, args=flags))
-    defaults = Args(**{name: first[name] for name in first if first[name] != getattr(Args, name)})
+    given = {name: value for name, value in first.items() if value != getattr(Args, name)}
+    defaults = Args(**given)
     if flags != argv:
         show_help(defaults)
     return tyro.cli(Args, args=flags, default=defaults)
