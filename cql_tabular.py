@@ -23,7 +23,7 @@ from torch import Tensor
 
 
 class Model(NamedTuple):
-    """What the data says of an MDP, in float64. The rows of a pair that it lacks are zero."""
+    """What the data says of an MDP. The rows of a pair that it lacks are zero."""
 
     transitions: Tensor  # [S, A, S]; a row sums to 1, less the chance that the episode ends
     rewards: Tensor  # [S, A]
@@ -43,14 +43,17 @@ def backup(model: Model, q: Tensor, policy: Tensor) -> Tensor:
 
 def iterate(model: Model, improve: Callable[[Tensor, Tensor], Solution]) -> Solution:
     """Alternate the backup with `improve(target, last Q)` until Q stands still."""
+    # Work in float64. In float32, rounding alone would keep Q moving.
+    dtype = model.rewards.dtype
+    model = model._replace(transitions=model.transitions.double(), rewards=model.rewards.double())
     q = torch.zeros_like(model.rewards)
     policy = torch.zeros_like(model.rewards)
     for _ in range(math.ceil(500 / (1 - model.gamma))):
         last_q = q
         q, policy = improve(backup(model, q, policy), last_q)
         if (q - last_q).abs().max() <= 1e-11 * (1 + q.abs().max()):
-            return q, policy
-    raise UserError("Q did not settle, as can happen with a softmax. Try another --cql-alpha.")
+            return q.to(dtype), policy.to(dtype)
+    raise UserError("Q did not settle, as can happen with a softmax. Try another alpha.")
 
 
 def q_iteration(model: Model) -> Solution:
@@ -146,14 +149,14 @@ def conservative_q(
 ) -> Tensor:
     """Solve Q = target - alpha * penalty(mu), where mu = softmax(Q + log_prior) depends on Q.
 
-    Using the last Q's softmax instead does not converge, so this is Newton's method.
+    Using the last Q's softmax instead converges only at small alpha, so this is Newton's method.
     """
 
     def residual_at(q: Tensor) -> Tensor:
         mu = (q + log_prior).softmax(dim=1)
         return q - target + alpha * cql_penalty(mu, behavior)
 
-    q = guess
+    q = guess.double()  # float32 could not reach the tolerance
     residual = residual_at(q)
     tolerance = 1e-12 * (1 + alpha + target.abs().max())
     identity = torch.eye(q.shape[1], dtype=q.dtype, device=q.device)
@@ -173,7 +176,7 @@ def conservative_q(
                 break
             step[overshoots] /= 2
         q = q - step
-    return q
+    return q.to(target.dtype)
 
 
 def cql_evaluate(

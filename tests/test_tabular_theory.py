@@ -1,13 +1,14 @@
 """The closed forms and the paper's theorems on random MDPs, against NumPy and SciPy."""
 
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.special import logsumexp, softmax
 
 import cql_tabular as cql
@@ -100,6 +101,78 @@ def test_theorem_3_2_is_not_pointwise():
     policy, behavior = torch.tensor([[[1.0, 0.0]], [[0.5, 0.5]]]).double()
     q = cql.cql_evaluate(transitions, rewards, policy, behavior, gamma=0.9, alpha=1.0)
     assert q.tolist() == [[-1, 1]]  # the truth is 0 for both
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+@pytest.mark.parametrize("reward", [-2.0, 3.0])
+def test_an_unseen_action_is_worth_the_worst_that_any_episode_could_pay(reward, pointwise):
+    """One state that loops, where the policy sometimes takes an action that the data lacks."""
+    transitions = torch.ones(1, 2, 1).double()
+    rewards = torch.tensor([[reward, 5.0]]).double()
+    policy = torch.tensor([[0.5, 0.5]]).double()
+    behavior = torch.tensor([[1.0, 0.0]]).double()
+    # The worst episode repeats the lowest reward for ever, or else ends at once.
+    worst = min(sum(reward * GAMMA**step for step in range(200)), 0)
+    penalty = 0.5 if pointwise else -0.5
+    seen = 0
+    for _ in range(200):
+        seen = reward - penalty + GAMMA * (seen + worst) / 2
+
+    q = cql.cql_evaluate(transitions, rewards, policy, behavior, GAMMA, 1.0, pointwise)
+    np.testing.assert_allclose(q, [[seen, worst]], atol=1e-9)
+
+    # With no penalty, nothing pushes the unseen action down.
+    q = cql.cql_evaluate(transitions, rewards, policy, behavior, GAMMA, 0.0, pointwise)
+    assert (q[0, 1] - q[0, 0]).item() == pytest.approx(5 - reward)
+
+
+def test_the_worst_case_error_inverts_the_two_tail_bounds():
+    count, outcomes = 50, 5
+    rewards = torch.linspace(-4, 2, S * A * outcomes).double().view(S, A, outcomes)
+    counts = torch.full((S, A), count).double()
+    counts[0, 0] = 0
+    risk = 0.05 / (2 * S * A)
+    hoeffding = brentq(lambda x: 2 * np.exp(-2 * count * (x / 6) ** 2) - risk, 0, 6)
+    weissman = brentq(lambda x: 2**outcomes * np.exp(-count * x**2 / 2) - risk, 0, 2)
+    largest_value = sum(4 * GAMMA**step for step in range(200))
+    error = cql.worst_case_error(counts, rewards, GAMMA)
+    assert error[0, 0].item() == pytest.approx(largest_value)
+    assert error[1, 1].item() == pytest.approx(hoeffding + GAMMA * weissman * largest_value)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        cql.q_iteration,
+        lambda model: cql.cql_control(model, 1.0),
+        lambda model: cql.cql_control(model, 30.0, "rho"),
+        lambda model: cql.penalized_control(model, 1.0),
+        lambda model: cql.conservative_q(model.rewards, model.behavior, 1.0, 0, model.rewards),
+    ],
+)
+def test_float32_gives_float64s_answer_for_the_same_work(method, monkeypatch):
+    double = random_mdp(0).model
+    single = cql.Model(*(table.float() for table in double[:3]), GAMMA, double.floor)
+    penalty = Mock(wraps=cql.cql_penalty)
+    monkeypatch.setattr(cql, "cql_penalty", penalty)
+    expected = method(double)
+    work = penalty.call_count
+    penalty.reset_mock()
+    answer = method(single)
+    assert penalty.call_count <= 1.2 * work
+    assert answer[0].dtype == torch.float32
+    torch.testing.assert_close(answer, expected, check_dtype=False, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("alpha", "converges"), [(0.1, True), (3.0, False)])
+def test_the_last_iterates_softmax_serves_only_at_small_alpha(alpha, converges):
+    m = random_mdp(0)
+    q = np.zeros((S, A))
+    for _ in range(300):
+        mu = softmax(q, 1)
+        q = backup(m, q, mu) - alpha * (mu / m.beta - 1)
+    solution, _ = cql.cql_control(m.model, alpha)
+    assert np.allclose(q, solution.numpy()) == converges
 
 
 def sampled(size, count):
