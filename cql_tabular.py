@@ -249,6 +249,7 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -362,16 +363,67 @@ def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
         outcomes = torch.stack([chance, (20 * successor).floor(), 10 * reward, 0 * reward], dim=3)
         return outcomes, torch.full((20,), 1 / 20, dtype=torch.float64)
     try:
-        env: Any = gym.make(env_id).unwrapped
-    except (gym.error.Error, ImportError, ValueError) as error:
+        env: Any = gym.make(env_id, disable_env_checker=True).unwrapped
+    except (gym.error.Error, ImportError, TypeError, ValueError) as error:
         raise UserError(f"Could not make --env-id {env_id}: {error}") from error
-    require(hasattr(env, "P"), f"{env_id} has no transition table. Try FrozenLake-v1 or random.")
+    table: Any = getattr(env, "P", None)
+    require(table is not None, f"{env_id} has no transition table, P. Try FrozenLake-v1 or random.")
+    outcomes = _read_table(table)
+    return outcomes, _read_start(env, len(outcomes))
+
+
+def _read_table(table: Any) -> Tensor:
+    """An environment's P as [S, A, K, 4], padded with outcomes that have no chance."""
+    layout = (
+        "P[state][action] must list (probability, next state, reward, terminated), for every "
+        "state and action, numbered from 0."
+    )
+    try:
+        S = len(table)
+        A = max(len(table[state]) for state in range(S))
+    except (LookupError, TypeError, ValueError) as error:
+        raise UserError(f"Could not count P's states and actions. {layout}") from error
+    require(A > 0, f"P has no actions. {layout}")
+
+    states = set(range(S))
     pairs = []
-    for state in range(len(env.P)):
-        for action in range(len(env.P[state])):
-            pairs.append(torch.tensor(env.P[state][action], dtype=torch.float64))
-    outcomes = torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True)
-    return outcomes.unflatten(0, (len(env.P), -1)), torch.tensor(env.initial_state_distrib)
+    for state, action in product(range(S), range(A)):
+        name = f"P[{state}][{action}]"
+        try:
+            rows = torch.tensor(table[state][action], dtype=torch.float64)  # [K, 4]
+        except (LookupError, TypeError, ValueError) as error:
+            raise UserError(f"Could not read {name}. {layout}") from error
+        require(rows.shape[1:] == (4,), f"Could not read {name}. {layout}")
+        chance, successor, reward, end = rows.T
+        require(_is_distribution(chance), f"{name} needs probabilities that sum to 1.")
+        require(set(successor.tolist()) <= states, f"{name} leads to a state that P lacks.")
+        require(reward.isfinite().all(), f"{name} needs finite rewards.")
+        require(set(end.tolist()) <= {0, 1}, f"{name} has its columns in another order. {layout}")
+        pairs.append(rows)
+    return torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unflatten(0, (S, A))
+
+
+def _read_start(env: Any, num_states: int) -> Tensor:
+    """The chance of starting in each state [S]: as the environment lists it, or by sampling."""
+    message = (
+        f"Could not find where episodes start. Give the environment `isd`, {num_states} "
+        "probabilities that sum to 1, or a `reset(seed=...)` that returns (state, info)."
+    )
+    given = getattr(env, "initial_state_distrib", getattr(env, "isd", None))
+    try:
+        if given is None:
+            states = [env.reset(seed=seed)[0] for seed in range(1000)]
+            given = [states.count(state) / len(states) for state in range(num_states)]
+        start = torch.tensor(given, dtype=torch.float64)
+    except (LookupError, NotImplementedError, TypeError, ValueError) as error:
+        raise UserError(f"{message} ({error!r})") from error
+    require(start.shape == (num_states,) and _is_distribution(start), message)
+    return start
+
+
+def _is_distribution(chances: Tensor) -> bool:
+    """Whether these are probabilities that sum to 1, but for rounding."""
+    return bool(chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5)
 
 
 def discounted_visits(model: Model, start: Tensor) -> Tensor:
