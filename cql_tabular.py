@@ -255,6 +255,7 @@ from typing import Any
 
 import gymnasium as gym
 import tyro
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure, SubFigure
 
 
@@ -288,17 +289,17 @@ def main(args: Args) -> dict[str, Any]:
     print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, quality {args.behavior_quality}")
 
     methods = solve(problem)
-    comparison = compare(problem, args)
+    comparison, visited = _compare(problem, args)
     results = {
         "args": asdict(args) | {"cql_alpha": problem.alpha},
         "returns": report_returns(problem, methods),
         "guarantees": report_guarantees(problem, methods),
         "alphas": report_alphas(problem, methods),
-        "datasets": report_comparison(comparison, problem.start),
+        "datasets": report_comparison(comparison, problem.start, visited),
     }
     run_dir.mkdir(parents=True, exist_ok=True)
     (run_dir / "run.json").write_text(json.dumps(results, indent=2))
-    draw(problem, methods, args.env_id, comparison).savefig(run_dir / "figure.png")
+    draw(problem, methods, args.env_id, comparison, visited).savefig(run_dir / "figure.png")
     print(f"\nFigure: {run_dir / 'figure.png'}")
     return results
 
@@ -446,6 +447,7 @@ def worst_case_error(counts: Tensor, rewards: Tensor, gamma: float) -> Tensor:
 # --- The methods, on one dataset and on many ---
 
 WORST_CASE = "Q-iteration, unseen is worst"
+_POINTWISE = "CQL(H)'s policy, Eq. 1"
 
 
 def baselines(data: Model) -> dict[str, Solution]:
@@ -479,17 +481,47 @@ def solve(problem: Problem) -> dict[str, Solution]:
 
 def compare(first: Problem, args: Args) -> dict[str, Tensor]:
     """Each method's estimated and true V [datasets, 2, S], from this seed and the next ones."""
+    comparison, _ = _compare(first, args)
+    return comparison
+
+
+def _compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
+    """That comparison, and which states each dataset visits [datasets, S]."""
     count = args.num_datasets or (20 if len(first.start) <= 100 else 2)
     values: dict[str, list[Tensor]] = {}
+    visited = []
     for seed in range(args.seed, args.seed + (1 if args.exact else count)):
         problem = Problem(replace(args, seed=seed))
-        methods = baselines(problem.data)
-        # Just above 0, so as to keep CQL's view of unseen pairs and differ by alpha alone.
-        methods["CQL(H) at alpha 0"] = cql_control(problem.data, alpha=1e-9)
-        methods["CQL(H)"] = cql_control(problem.data, problem.alpha)
-        for name, (q, policy) in methods.items():
+        for name, (q, policy) in _compared_methods(problem.data, problem.alpha).items():
             values.setdefault(name, []).append(problem.values(q, policy))
-    return {name: torch.stack(each) for name, each in values.items()}
+        visited.append(problem.state_weights > 0)
+    comparison = {name: torch.stack(each) for name, each in values.items()}
+    return comparison, torch.stack(visited)
+
+
+def _compared_methods(data: Model, alpha: float) -> dict[str, Solution]:
+    """The methods that are run on every dataset."""
+    methods = baselines(data)
+    # Just above 0, so as to keep CQL's view of unseen pairs and differ by alpha alone.
+    methods["CQL(H) at alpha 0"] = cql_control(data, alpha=1e-9)
+    methods["CQL(H)"] = cql_control(data, alpha)
+
+    # Theorems 3.1 and 3.2 are about a policy that stays as it is while alpha grows.
+    _, policy = methods["CQL(H)"]
+    q, _ = value(data, policy, alpha, pointwise=True)
+    methods[_POINTWISE] = q, policy
+    for factor in (3, 10, 100):
+        q, _ = value(data, policy, factor * alpha)
+        methods[f"CQL(H)'s policy, Eq. 2, {factor} x alpha"] = q, policy
+    return methods
+
+
+def _share_overestimated(values: Tensor, visited: Tensor) -> float:
+    """The share of visited states [..., S] that values [..., 2, S] overestimate, as a mean."""
+    estimated, true = values.unbind(dim=-2)
+    overestimated = visited & (estimated > true + 1e-6)
+    shares = overestimated.double().sum(dim=-1) / visited.sum(dim=-1)
+    return shares.mean().item()
 
 
 # --- The paper's theorems ---
@@ -660,13 +692,20 @@ def appendix_d(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
 
 
 def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict[str, float]]:
-    """What each method expects from the start, and what it gets."""
-    print(f"\n{'Return on this dataset':30}{'estimated':>12}{'true':>12}")
+    """What each method expects from the start, what it gets, and how widely it overestimates."""
+    print(f"\n{'Return on this dataset':30}{'estimated':>12}{'true':>12}", end="")
+    print(f"{'visited states overestimated':>32}")
     returns = {}
     for name, (q, policy) in methods.items():
-        estimated, true = (problem.values(q, policy) @ problem.start).tolist()
-        print(f"{name:30}{estimated:12.3f}{true:12.3f}")
-        returns[name.strip()] = {"estimated": estimated, "true": true}
+        values = problem.values(q, policy)
+        estimated, true = (values @ problem.start).tolist()
+        share = _share_overestimated(values, problem.state_weights > 0)
+        print(f"{name:30}{estimated:12.3f}{true:12.3f}{share:32.1%}")
+        returns[name.strip()] = {
+            "estimated": estimated,
+            "true": true,
+            "states_overestimated": share,
+        }
     return returns
 
 
@@ -698,18 +737,30 @@ def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, d
     return needed
 
 
-def report_comparison(comparison: dict[str, Tensor], start: Tensor) -> dict[str, dict]:
-    """Medians over the datasets, and how often each method overestimates or beats CQL(H)."""
+def report_comparison(
+    comparison: dict[str, Tensor], start: Tensor, visited: Tensor | None = None
+) -> dict[str, dict]:
+    """Median returns, and how often each method beats CQL(H) or overestimates."""
+    if visited is None:  # count every state
+        visited = torch.ones_like(start, dtype=torch.bool)
     _, cql_true = (comparison["CQL(H)"] @ start).T
-    title = f"Median of {len(cql_true)} datasets"
-    print(f"\n{title:30}{'estimated':>12}{'true':>12}{'overestimates':>16}{'beats CQL(H)':>16}")
+    title = f"On {len(cql_true)} datasets"
+    print(f"\n{'':36}{'median return':>20}{'beats':>10}{'overestimates':>32}")
+    print(f"{title:36}{'estimated':>10}{'true':>10}{'CQL(H)':>10}", end="")
+    print(f"{'the start':>14}{'visited states':>18}")
     returns = {}
     for name, values in comparison.items():
         estimated, true = (values @ start).T
-        medians = f"{estimated.quantile(0.5):12.3f}{true.quantile(0.5):12.3f}"
-        counts = f"{(estimated > true + 1e-6).sum():16}{(true > cql_true + 1e-6).sum():16}"
-        print(f"{name:30}{medians}{counts}")
-        returns[name] = {"estimated": estimated.tolist(), "true": true.tolist()}
+        wins = (true > cql_true + 1e-6).sum()
+        overestimates = (estimated > true + 1e-6).sum()
+        share = _share_overestimated(values, visited)
+        medians = f"{estimated.quantile(0.5):10.3f}{true.quantile(0.5):10.3f}"
+        print(f"{name:36}{medians}{wins:10}{overestimates:14}{share:18.1%}")
+        returns[name] = {
+            "estimated": estimated.tolist(),
+            "true": true.tolist(),
+            "states_overestimated": share,
+        }
     return returns
 
 
@@ -724,44 +775,59 @@ def draw(
     methods: dict[str, Solution],
     title: str,
     comparison: dict[str, Tensor] | None = None,
+    visited: Tensor | None = None,
 ) -> Figure:
     """Where each method errs, and its estimated against its true return on each dataset."""
     if comparison is None:  # there is only this dataset
         comparison = {name: problem.values(*methods[name])[None] for name in MAPPED}
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[1, 2], squeeze=False).flat
-    draw_maps(top, problem, comparison, title)
+    figure = Figure(figsize=(11, 8.5), layout="constrained")
+    top, bottom = figure.subfigures(2, squeeze=False).flat
+    draw_maps(top, problem, comparison, title, visited)
 
     axes = bottom.add_subplot(xlabel="true return", ylabel="estimated return")
+    # The first five methods. The rest only evaluate CQL(H)'s policy again, far below these.
     for (name, values), colour in zip(comparison.items(), ["C7", "C3", "C1", "C9", "C0"]):
         estimated, true = (values @ problem.start).T.tolist()
         axes.scatter(true, estimated, color=colour, alpha=0.7, label=name)
     axes.axline((true[0], true[0]), slope=1, color="black", linewidth=0.8)
-    axes.set_title("A point for each dataset. Above the line is an overestimate.")
+    axes.set_title("From the start only: a point for each dataset. Above the line is too high.")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
 
 def draw_maps(
-    panel: SubFigure, problem: Problem, comparison: dict[str, Tensor], title: str
+    panel: SubFigure,
+    problem: Problem,
+    comparison: dict[str, Tensor],
+    title: str,
+    visited: Tensor | None = None,
 ) -> None:
-    """Each state's estimated minus true value, averaged over the datasets."""
-    values = torch.stack([comparison[name].mean(dim=0) for name in MAPPED])  # [3, 2, S]
-    errors = (values[:, 0] - values[:, 1]).where(problem.state_weights > 0, math.nan)
+    """Each state's estimated minus true value, averaged over the datasets that visit it."""
+    if visited is None:
+        visited = problem.state_weights > 0
+    names = [name for name in [*MAPPED, _POINTWISE] if name in comparison]
+    values = torch.stack([comparison[name] for name in names])  # [maps, datasets, 2, S]
+    estimated, true = values.unbind(dim=2)
+    errors = (estimated - true).where(visited, math.nan).nanmean(dim=1)  # [maps, S]
     shape = GRIDS.get(len(problem.start), (1, len(problem.start)))
-    maps = errors.view(3, *shape, -1).nanmean(dim=3).cpu()  # Taxi has many states in a cell
-    limit = maps.nan_to_num().abs().max().item() + 1e-9
+    maps = errors.view(len(names), *shape, -1).nanmean(dim=3)  # Taxi has many states in a cell
+
+    # On a logarithmic scale, a small error shows its sign beside a large one.
+    limit = max(maps.nan_to_num().abs().max().item(), 0.01)
+    scale = SymLogNorm(linthresh=10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
     is_cliff = title.startswith("CliffWalking")
     key = " S: start, C: cliff, G: goal." if is_cliff else ""
-    panel.suptitle(f"{title}: mean error in each state. Grey: no data.{key}")
-    all_axes = panel.subplots(1, 3, squeeze=False)[0]
-    for axes, name, cells in zip(all_axes, MAPPED, maps.numpy()):
-        image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", vmin=-limit, vmax=limit)
-        axes.set(title=name, xticks=[], yticks=[], facecolor="0.7")
+    panel.suptitle(f"{title}: mean error. Red: too high. Blue: too low. Grey: no data.{key}")
+    all_axes = [panel.add_subplot(2, 2, index + 1) for index in range(len(names))]
+    for axes, name, cells in zip(all_axes, names, maps.cpu().numpy()):
+        image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", norm=scale)
+        share = _share_overestimated(comparison[name], visited)
+        axes.set_title(f"{name}: too high in {share:.1%} of states", fontsize="medium")
+        axes.set(xticks=[], yticks=[], facecolor="0.7")
         if is_cliff:
             for column, mark in enumerate("SCCCCCCCCCCG"):
-                axes.text(column, 3, mark, ha="center", va="center", weight="bold")
-    panel.colorbar(image, ax=all_axes, label="estimated - true")
+                axes.text(column, 3, mark, ha="center", va="center", backgroundcolor="0.7")
+    panel.colorbar(image, ax=all_axes, label="estimated - true", format="%g")
 
 
 # --- Errors and the command line ---

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -21,12 +22,20 @@ def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
     assert "figure.png" in done.stdout and Path("run/figure.png").read_bytes()[1:4] == b"PNG"
     results = json.loads(Path("run/run.json").read_text())
 
-    # Each cure helps, but only the penalty ends the overestimation.
+    # Each cure helps, but only the penalty ends the overestimation at the start.
     order = ["Behaviour cloning", "Q-iteration", cql.WORST_CASE, "CQL(H)"]
     true = [np.array(results["datasets"][name]["true"]) for name in order]
     estimated = [np.array(results["datasets"][name]["estimated"]) for name in order]
     assert np.shape(true) == (4, 20) and (np.diff(np.median(true, axis=1)) > 5).all()
     assert (estimated[2] > true[2]).sum() > 15 and (estimated[3] < true[3]).all()
+
+    # Elsewhere CQL(H) is no lower bound. For its policy held fixed, Equation 1 is one everywhere.
+    shares = {name: row["states_overestimated"] for name, row in results["datasets"].items()}
+    assert shares["Q-iteration"] == 1 and 0.5 < shares["CQL(H)"] < shares[cql.WORST_CASE]
+    assert shares["CQL(H)'s policy, Eq. 1"] == 0
+    held = [shares[f"CQL(H)'s policy, Eq. 2, {factor} x alpha"] for factor in (3, 10, 100)]
+    assert shares["CQL(H)"] > held[0] > held[1] > 0.01 > held[2]
+    assert f"{shares['CQL(H)']:.1%}" in done.stdout
 
     verdicts = {claim: row["verdict"] for claim, row in results["guarantees"].items()}
     assert [claim for claim in verdicts if verdicts[claim] != "holds"] == [
@@ -34,6 +43,69 @@ def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
     ]
     refused = subprocess.run([*command, "--gamma", "2"], capture_output=True, text=True)
     assert refused.returncode and refused.stderr == "Error: --gamma must be from 0 to 1, not 2.0.\n"
+
+
+def errors_by_iteration(problem, q, policy):
+    """Estimated minus true V, in NumPy, and NaN in the states that the data lacks."""
+    transitions, rewards = (table.numpy() for table in problem.true[:2])
+    policy = policy.numpy()
+    true_v = np.zeros(len(policy))
+    for _ in range(600):
+        true_v = (policy * (rewards + problem.true.gamma * transitions @ true_v)).sum(axis=1)
+    errors = (policy * q.numpy()).sum(axis=1) - true_v
+    return np.where(problem.data.behavior.any(dim=1), errors, np.nan)
+
+
+def test_the_shares_and_the_maps_count_each_datasets_own_states(monkeypatch):
+    figures = []
+    monkeypatch.setattr(cql.Figure, "savefig", lambda figure, path: figures.append(figure))
+    args = cql.Args(dataset_size=150, num_datasets=3, gamma=0.8, cuda=False)
+    results = cql.main(args)
+
+    errors = []
+    for seed in (1, 2, 3):
+        problem = cql.Problem(replace(args, seed=seed))
+        errors.append(errors_by_iteration(problem, *cql.cql_control(problem.data, 10.0)))
+    assert len({np.isnan(each).sum() for each in errors}) > 1
+    shares = [np.mean(each[~np.isnan(each)] > 0) for each in errors]
+    assert 0 < np.mean(shares) < 1
+    assert results["returns"]["CQL(H)"]["states_overestimated"] == pytest.approx(shares[0])
+    assert results["datasets"]["CQL(H)"]["states_overestimated"] == pytest.approx(np.mean(shares))
+    # Q-iteration also overestimates the states without data, which must not count.
+    assert results["datasets"]["Q-iteration"]["states_overestimated"] <= 1
+
+    drawn = figures[0].axes[2].images[0].get_array().flatten()
+    expected = np.ma.masked_invalid(errors).mean(axis=0)
+    np.testing.assert_allclose(drawn.filled(np.nan), expected.filled(np.nan), atol=1e-6)
+
+
+def test_the_maps_show_a_lower_bound_beside_an_estimate_that_is_not_one():
+    args = cql.Args(seed=2, num_datasets=1, cuda=False)
+    problem = cql.Problem(args)
+    figure = cql.draw(problem, {}, args.env_id, cql.compare(problem, args))
+    learned, pointwise = (axes.images[0] for axes in figure.axes[2:4])
+    assert learned.get_array().min() < 0 < learned.get_array().max()
+    assert pointwise.get_array().max() < 0
+
+    # Beside errors of hundreds, one of 1 is still plainly red or blue.
+    for error in (-200, -1, 1, 200):
+        red, _, blue, _ = learned.to_rgba(error)
+        assert np.sign(error) * (red - blue) > 0.15
+
+
+def test_more_alpha_makes_a_learned_policy_retreat_but_more_data_gives_a_bound():
+    problem = cql.Problem(cql.Args(seed=2, cuda=False))
+    behavior = problem.data.behavior
+    penalties = []
+    for alpha in (100.0, 1000.0):
+        q, policy = cql.cql_control(problem.data, alpha)
+        d_cql = ((policy - behavior) ** 2 / behavior).nan_to_num(posinf=0).sum(dim=1)
+        penalties.append(alpha * problem.state_weights @ d_cql)
+        assert np.nanmax(errors_by_iteration(problem, q, policy)) > 1
+    assert penalties[1] < penalties[0] / 5
+
+    problem = cql.Problem(cql.Args(seed=2, dataset_size=200_000, cuda=False))
+    assert np.nanmax(errors_by_iteration(problem, *cql.cql_control(problem.data, 10.0))) < 0
 
 
 @pytest.mark.parametrize("pointwise", [True, False])
@@ -116,6 +188,10 @@ def test_the_empirical_model_approaches_the_true_one():
     torch.testing.assert_close(
         problem.data.transitions, problem.true.transitions, atol=0.04, rtol=0
     )
+
+
+def test_the_floor_is_zero_where_every_reward_is_positive():
+    assert cql.Problem(cql.Args("random", gamma=0.5)).data.floor == 0
 
 
 def test_unseen_pairs_get_the_worst_value_and_cql_never_takes_them():
