@@ -18,6 +18,8 @@ from matplotlib.figure import Figure
 from report import Curve, draw_band, score
 from sweep import ROOT, Run, from_grid, load_script, plan
 
+from cql_utils.runs import load_checkpoint
+
 COLOURS = {
     "CQL": "C0",
     "Cloning": "C7",
@@ -54,7 +56,7 @@ def draw_scores(axes: Axes, runs: dict[str, list[Run]]) -> dict[str, list[Curve]
         draw_band(axes, seeds, score, color=COLOURS[variant], label=variant)
     run = runs["CQL"][0]
     script = load_script(run.script)
-    stats = script.load_checkpoint(run.settings["run_dir"])["dataset"]
+    stats = load_checkpoint(run.settings["run_dir"])["dataset"]
     data_score = stats["mean_return"]
     axes.set_ylabel("game score")
     if "references" in stats:

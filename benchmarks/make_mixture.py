@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_continuous import KEYS, record_demo
+from cql_utils.d4rl import KEYS
+from cql_utils.datasets import record_demo
 
 # From early in the search that found the demo's controller. It falls after a few hops.
 POOR_CONTROLLER = (

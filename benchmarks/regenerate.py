@@ -13,10 +13,12 @@ from pathlib import Path
 import behavior
 import gymnasium as gym
 import numpy as np
+import torch
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import cql_continuous as cql
+from cql_utils import d4rl, datasets, envs
+from cql_utils.errors import UserError, require
 
 Episode = dict[str, np.ndarray]
 
@@ -36,8 +38,8 @@ def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
     """The policy that a file holds, or else one fitted to its transitions."""
     if zipfile.is_zipfile(source) and "fc0/weight" in np.load(source):
         return behavior.load(source)
-    data, _ = cql.load_dataset(cql.Args(env_id=args.env_id, dataset=str(source)), env)
-    return behavior.fit(data.obs, data.actions, args.seed)
+    data, _ = datasets.load(args.env_id, env, source)
+    return behavior.fit(torch.from_numpy(data.obs), torch.from_numpy(data.actions), args.seed)
 
 
 def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Generator) -> Episode:
@@ -45,16 +47,16 @@ def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Gener
     assert isinstance(env.action_space, gym.spaces.Box)
     centre = (env.action_space.high + env.action_space.low) / 2
     radius = (env.action_space.high - env.action_space.low) / 2
-    return cql.rollout(
+    return envs.rollout(
         env, lambda obs: centre + radius * policy.act(obs, rng), int(rng.integers(2**31))
     )
 
 
 def record_maze(
-    env: cql.AntMaze, policy: behavior.Behavior, args: Args, rng: np.random.Generator
+    env: envs.AntMaze, policy: behavior.Behavior, args: Args, rng: np.random.Generator
 ) -> Episode:
     """One trajectory which, like D4RL's, runs on through the goal until the time limit."""
-    _, maze = cql.MAZES[args.env_id.split("-")[1]]
+    _, maze = d4rl.MAZES[args.env_id.split("-")[1]]
     navigator = behavior.Navigator(policy, maze.split())
     obs, _ = env.reset(seed=int(rng.integers(2**31)))
     rows = []
@@ -64,7 +66,7 @@ def record_maze(
         next_obs, reward, terminated, truncated, _ = env.step(action)
         rows.append((obs, action, reward, next_obs, terminated, truncated))
         obs = next_obs
-    return {key: np.array(column) for key, column in zip(cql.KEYS, zip(*rows))}
+    return {key: np.array(column) for key, column in zip(d4rl.KEYS, zip(*rows))}
 
 
 def record(
@@ -74,7 +76,7 @@ def record(
     episodes = []
     rows = 0
     while rows < size:
-        if isinstance(env, cql.AntMaze):
+        if isinstance(env, envs.AntMaze):
             episode = record_maze(env, policy, args, rng)
         else:
             episode = record_episode(env, policy, rng)
@@ -86,11 +88,11 @@ def record(
 def main(args: Args) -> None:
     """Record each source's share, and save them together with a note of where they came from."""
     shares = np.array(args.shares or [1.0] * len(args.sources))
-    cql.require(len(shares) == len(args.sources), "Give one of --shares for each of --sources.")
-    cql.require(args.size > 0 and (shares > 0).all(), "--size and --shares must be positive.")
+    require(len(shares) == len(args.sources), "Give one of --shares for each of --sources.")
+    require(args.size > 0 and (shares > 0).all(), "--size and --shares must be positive.")
     rng = np.random.default_rng(args.seed)
     episodes = []
-    with cql.make_env(args.env_id) as env:
+    with envs.make_env(args.env_id) as env:
         for source, share in zip(args.sources, shares / shares.sum()):
             recorded = record(env, policy_from(source, env, args), share * args.size, args, rng)
             mean_return = np.mean([episode["rewards"].sum() for episode in recorded])
@@ -101,7 +103,7 @@ def main(args: Args) -> None:
             episodes += recorded
     columns: dict = {
         key: np.concatenate([episode[key] for episode in episodes], dtype=np.float32)
-        for key in cql.KEYS
+        for key in d4rl.KEYS
     }
     args.out.parent.mkdir(parents=True, exist_ok=True)
     label = f"{', '.join(source.name for source in args.sources)}, with seed {args.seed}"
@@ -111,5 +113,5 @@ def main(args: Args) -> None:
 if __name__ == "__main__":
     try:
         main(tyro.cli(Args, description=__doc__))
-    except (cql.UserError, OSError) as error:
+    except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")

@@ -43,7 +43,7 @@ def ours(script: str, device: str, mode: str) -> Callable[[], object]:
         flags.append("--no-cuda")
     args = cql.parse_args(flags)
     _, place = cql.start_run(args)
-    cql.keep_freed_memory()
+    cql.machine.keep_freed_memory()
     obs, actions, rewards = (torch.tensor(array, device=place) for array in random_data(script))
     if script == "atari":
         data = cql.Replay(

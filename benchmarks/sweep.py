@@ -25,6 +25,12 @@ import tyro
 from filelock import FileLock
 from report import Curve, Curves, plot, table
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from cql_utils.errors import UserError, require
+from cql_utils.flags import MAY_CHANGE
+from cql_utils.machine import keep_freed_memory
+from cql_utils.runs import load_checkpoint
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -47,8 +53,6 @@ class Sweep:
 
 
 def load_script(name: str) -> Any:
-    if str(ROOT) not in sys.path:
-        sys.path.insert(0, str(ROOT))
     return importlib.import_module(name)
 
 
@@ -62,14 +66,14 @@ class Run(submitit.helpers.Checkpointable):
 
     def __call__(self) -> None:
         script = load_script(self.script)
-        script.keep_freed_memory()  # the job has its process to itself
+        keep_freed_memory()  # the job has its process to itself
         if self.emulate_bf16:
             load_script("emulate_bf16").install()
         folder = Path(self.settings["run_dir"])
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock"):  # wait for any job of an earlier sweep, rather than fail
             script.main(script.Args(**self.settings))
-        script.require(
+        require(
             self.curve(),
             f"{folder} cannot be reported: it finished under another --dataset path or "
             "--total-timesteps. Give those, or another --out.",
@@ -77,18 +81,17 @@ class Run(submitit.helpers.Checkpointable):
 
     def curve(self) -> Curve | None:
         """The evaluations up to the last step, if the folder holds a finished run of ours."""
-        script = load_script(self.script)
         try:
-            saved = script.load_checkpoint(self.settings["run_dir"])
-        except script.UserError:
+            saved = load_checkpoint(self.settings["run_dir"])
+        except UserError:
             return None  # the job itself reports the damage
         if not saved:
             return None
 
         # A resumed run may move its data, but a table must not take another file's results.
-        may_differ = script.MAY_CHANGE - {"dataset"}
+        may_differ = MAY_CHANGE - {"dataset"}
         for name, value in saved["args"].items():
-            if name not in may_differ and value != self.settings[name]:
+            if name not in may_differ and value != self.settings.get(name):
                 return None
 
         last_step = self.settings["total_timesteps"]

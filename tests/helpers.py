@@ -1,5 +1,6 @@
 """Small datasets, environments and runs that several test files use."""
 
+import ast
 import gzip
 import importlib.util
 import io
@@ -186,3 +187,22 @@ def paste(name):
     """The part of a script above its divider, imported from a file of its own."""
     Path(f"pasted_{name}.py").write_text(lesson_source(name), encoding="utf-8")
     return import_file(f"pasted_{name}.py")
+
+
+def imported_by(module):
+    """The modules that one of ours imports, anywhere in its text."""
+    found = set()
+    for node in ast.walk(ast.parse((ROOT / f"{module.replace('.', '/')}.py").read_bytes())):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and node.module == "cql_utils":
+            found |= {f"cql_utils.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            found.add(node.module)
+    return found
+
+
+def package_modules_of(module):
+    """The package's modules that one of ours imports, directly or not."""
+    direct = {name for name in imported_by(module) if name.startswith("cql_utils.")}
+    return direct.union(*map(package_modules_of, direct))

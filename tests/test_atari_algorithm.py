@@ -1,6 +1,7 @@
 import math
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -9,6 +10,7 @@ from helpers import CPU, agent_and_batch
 from literal_updates import quantile_loss as literal_quantile_loss
 
 import cql_atari as cql
+from cql_utils import atari_envs, runs
 
 
 def test_the_quantile_loss_and_its_gradient_equal_the_literal_sum():
@@ -50,14 +52,15 @@ def test_the_target_is_copied_only_at_its_period():
 
 @pytest.mark.parametrize("env_id", ["Pong", "pong", "ALE/Pong-v5", "PongNoFrameskip-v4"])
 def test_every_spelling_names_the_same_game(env_id):
-    assert cql.game_name(env_id) == "Pong"
+    assert atari_envs.game_name(env_id) == "Pong"
     assert (
-        cql.game_name(env_id.replace("Pong", "UpNDown").replace("pong", "up_n_down")) == "UpNDown"
+        atari_envs.game_name(env_id.replace("Pong", "UpNDown").replace("pong", "up_n_down"))
+        == "UpNDown"
     )
 
 
 def test_actions_are_sticky_and_the_start_is_dopamines():
-    envs = cql.make_envs("Breakout", 4)
+    envs = atari_envs.make_envs("Breakout", 4)
     obs = envs.reset(seed=0)[0]
     assert not obs[:, :3].any() and (obs == obs[0]).all()
     for step in range(40):
@@ -69,7 +72,7 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
     class Games:
         """Two environments that pay 5 a step and restart for ever, after 1 and 7 steps."""
 
-        single_action_space, steps = cql.gym.spaces.Discrete(3), 0
+        single_action_space, steps = gym.spaces.Discrete(3), 0
 
         def reset(self, seed):
             return np.zeros((2, 4, 84, 84), "u1"), {}
@@ -87,7 +90,7 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
         def close(self):
             pass
 
-    monkeypatch.setattr(cql, "make_envs", lambda *_: Games())
+    monkeypatch.setattr(atari_envs, "make_envs", lambda *_: Games())
     agent = cql.CQL(3, cql.Args(num_channels=2, eval_episodes=2, gamma=0.5), CPU)
     means = cql.evaluate(agent, cql.Policy(agent.network), Path())
     assert (means["eval/episodic_return"], means["eval/discounted_return"]) == (
@@ -99,6 +102,6 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
 def test_the_demo_records_far_better_than_random_play_and_trains_on_it():
     short = dict(data_fraction=0.002, total_timesteps=2, eval_max_steps=5)
     result = cql.main(cql.Args(env_id="breakout-demo", run_dir="run", **short))
-    saved = cql.load_checkpoint("run")
+    saved = runs.load_checkpoint("run")
     assert result["step"] == 2 and saved["dataset"]["mean_return"] > 8
     assert saved["agent"]["network.mean_frame"].any() and saved["agent"]["target.mean_frame"].any()

@@ -6,11 +6,14 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from helpers import CPU, run, save_gz, shard, write_dopamine
 
 import cql_atari as cql
+from cql_utils import dqn_replay, replay_formats
+from cql_utils.errors import UserError
 
 
 def load(num_actions=6, **settings):
@@ -42,11 +45,12 @@ def test_transitions_equal_those_of_dopamines_sampler(reference, number, cap):
 def test_the_real_bucket_files_have_their_stated_return(reference):
     folder = reference / "dqn_replay/dqn/Pong/1/replay_logs"
     rewards, ends = (
-        cql.load_array(folder / f"$store$_{key}_ckpt.0.gz") for key in ("reward", "terminal")
+        replay_formats.load_array(folder / f"$store$_{key}_ckpt.0.gz")
+        for key in ("reward", "terminal")
     )
-    assert np.mean(cql.episode_returns(rewards, ends != 0, ends != 0, True)) == pytest.approx(
-        -19.2, abs=0.05
-    )
+    assert np.mean(
+        dqn_replay.episode_returns(rewards, ends != 0, ends != 0, True)
+    ) == pytest.approx(-19.2, abs=0.05)
 
 
 def test_only_the_prefix_of_a_real_sized_checkpoint_is_unpacked(reference):
@@ -105,7 +109,7 @@ def test_the_dataset_may_be_any_level_of_the_tree(folder):
 
 
 def test_another_runs_folder_is_refused():
-    with pytest.raises(cql.UserError, match=r"not from run 3\. Set --data-run"):
+    with pytest.raises(UserError, match=r"not from run 3\. Set --data-run"):
         load(dataset=write_dopamine(), data_run=3)
 
 
@@ -118,11 +122,11 @@ def test_checkpoints_are_found_in_numeric_order_and_a_shortfall_is_stated(capsys
 
 
 def test_data_from_another_game_is_refused_by_name():
-    with pytest.raises(cql.UserError, match=r"action_ckpt.0.gz has action 17, but Pong has 6"):
+    with pytest.raises(UserError, match=r"action_ckpt.0.gz has action 17, but Pong has 6"):
         load(dataset=write_dopamine(action=17))
-    with pytest.raises(cql.UserError, match=r"action_ckpt.0.gz is from Breakout, not Pong"):
+    with pytest.raises(UserError, match=r"action_ckpt.0.gz is from Breakout, not Pong"):
         load(dataset=write_dopamine("Breakout/1/replay_logs"))
-    with pytest.raises(cql.UserError, match=r"holds no .* of Seaquest, run 1"):
+    with pytest.raises(UserError, match=r"holds no .* of Seaquest, run 1"):
         load(dataset=".", env_id="Seaquest")
 
 
@@ -149,23 +153,23 @@ def test_a_damaged_file_is_named(name, damage):
     if name == "shard":
         path.write_bytes(shard([5, 5])[0])
     DAMAGE[damage](path)
-    with pytest.raises(cql.UserError, match=re.escape(path.name)):
+    with pytest.raises(UserError, match=re.escape(path.name)):
         load(dataset=".", data_fraction=0.01 if name == "shard" else 1.0)
 
 
 def test_a_missing_file_a_bad_reward_and_a_flipped_bit_are_named():
     Path(write_dopamine(), "$store$_observation_ckpt.0.gz").unlink()
-    with pytest.raises(cql.UserError, match=r"observation_ckpt\.0\.gz"):
+    with pytest.raises(UserError, match=r"observation_ckpt\.0\.gz"):
         load(dataset="Pong")
     save_gz(
         Path(write_dopamine(), "$store$_reward_ckpt.0.gz"), np.where(np.arange(40) == 7, np.nan, 0)
     )
-    with pytest.raises(cql.UserError, match=r"rewards .* not finite in row 7"):
+    with pytest.raises(UserError, match=r"rewards .* not finite in row 7"):
         load(dataset="Pong")
     records = bytearray(gzip.decompress(shard([5])[0]))
     records[999] ^= 1
     Path("run_1-00000-of-00050").write_bytes(gzip.compress(records))
-    with pytest.raises(cql.UserError, match=r"of-00050 .*checksum"):
+    with pytest.raises(UserError, match=r"of-00050 .*checksum"):
         load(dataset=".", data_fraction=0.01)
 
 
@@ -188,8 +192,8 @@ def test_pieces_of_episodes_at_a_shards_edges_are_neither_padded_nor_ended():
 
 
 def test_a_request_too_large_for_memory_is_refused_before_any_download(server, monkeypatch):
-    monkeypatch.setattr(cql.psutil, "virtual_memory", lambda: SimpleNamespace(available=2e9))
-    with pytest.raises(cql.UserError, match=r"needs 36\.3 GB.*--data-fraction"):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2e9))
+    with pytest.raises(UserError, match=r"needs 36\.3 GB.*--data-fraction"):
         load(data_fraction=0.1, num_checkpoints=50)
     assert not server.requests
 
@@ -223,7 +227,7 @@ def test_the_demo_heeds_the_flags_that_choose_the_data():
 
 
 def test_a_game_that_the_host_lacks_is_named(server):
-    with pytest.raises(cql.UserError, match="Gravitar/run_3-00000-of-00049 gave HTTP 404"):
+    with pytest.raises(UserError, match="Gravitar/run_3-00000-of-00049 gave HTTP 404"):
         load(env_id="gravitar", data_run=3, data_fraction=0.01)
 
 
@@ -246,7 +250,7 @@ def test_checkpoint_50_is_read_only_when_it_is_alone():
     assert load(dataset="d4rl", num_checkpoints=50)[0].actions.max() == 5
     rename_as_d4rl_atari(write_dopamine(action=1), 0, "d4rl/Pong/1/1")
     assert load(dataset="d4rl", num_checkpoints=50)[0].actions.max() == 1
-    with pytest.raises(cql.UserError, match="Set --data-run 1"):
+    with pytest.raises(UserError, match="Set --data-run 1"):
         load(dataset="d4rl/Pong/1/50", data_run=3)
 
 
@@ -255,7 +259,7 @@ def test_without_add_count_an_unfilled_end_is_left_out():
     _, expected = load(dataset=folder)
     (folder / "add_count_ckpt.0.gz").unlink()
     for path in folder.iterdir():
-        array = cql.load_array(path)
+        array = replay_formats.load_array(path)
         save_gz(path, np.concatenate([array, 0 * array]))
     assert load(dataset=folder)[1] == expected
 
@@ -272,7 +276,7 @@ def test_without_add_count_dopamines_own_buffers_differ_only_at_the_cursor(refer
 @pytest.mark.parametrize("shift", [0, -1])
 def test_pongs_last_point_shows_whether_rewards_are_early(shift, capsys):
     folder = Path(write_dopamine(lengths=(5, 9, 20)))
-    terminals = cql.load_array(folder / "$store$_terminal_ckpt.0.gz")
+    terminals = replay_formats.load_array(folder / "$store$_terminal_ckpt.0.gz")
     save_gz(folder / "$store$_reward_ckpt.0.gz", -np.roll(terminals, shift).astype("f4"))
     load(dataset=folder)
     out, err = capsys.readouterr()
@@ -281,9 +285,9 @@ def test_pongs_last_point_shows_whether_rewards_are_early(shift, capsys):
 
 def test_real_pong_is_on_time_and_would_be_caught_if_shifted(reference, capsys):
     folder = reference / "dqn_replay/dqn/Pong/1/replay_logs"
-    rewards = cql.load_array(folder / "$store$_reward_ckpt.0.gz")
-    terminals = cql.load_array(folder / "$store$_terminal_ckpt.0.gz")
-    cql.check_reward_timing(rewards, terminals)
+    rewards = replay_formats.load_array(folder / "$store$_reward_ckpt.0.gz")
+    terminals = replay_formats.load_array(folder / "$store$_terminal_ckpt.0.gz")
+    dqn_replay.check_reward_timing(rewards, terminals)
     assert not capsys.readouterr().err
-    cql.check_reward_timing(np.roll(rewards, -1), terminals)
+    dqn_replay.check_reward_timing(np.roll(rewards, -1), terminals)
     assert f"{terminals.sum()} of {terminals.sum()} games" in capsys.readouterr().err

@@ -9,10 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cql_continuous as cql
+from cql_utils import array_files, d4rl, datasets, envs, transitions
+from cql_utils.errors import UserError
 
 
 def load(data, env_id="Toy-v0", path="data.npz"):
-    return cql.load_dataset(cql.Args(env_id=env_id, dataset=save(data, path)), cql.make_env(env_id))
+    return cql.load_dataset(
+        cql.Args(env_id=env_id, dataset=save(data, path)), envs.make_env(env_id)
+    )
 
 
 def column(key):
@@ -59,7 +63,7 @@ def test_no_pair_crosses_episodes_and_no_terminal_reward_is_lost(episodes, with_
         len(obs), observations=pair, rewards=obs, terminals=terminals, timeouts=ends & ~terminals
     )
     raw |= {"next_observations": pair + 1} if with_next else {}
-    data, stats = cql.make_transitions(raw, cql.make_env("Toy-v0"), "Toy-v0")
+    data, stats = transitions.make_transitions(raw, envs.make_env("Toy-v0"), "Toy-v0")
     assert (data.next_obs - data.obs)[data.terminals == 0].eq(1).all()
     assert data.rewards[data.terminals == 1].tolist() == obs[terminals].tolist()
     assert stats["transitions"] == len(obs) - (0 if with_next else (ends & ~terminals).sum())
@@ -143,7 +147,7 @@ def test_actions_out_of_bounds_are_clipped_and_counted(capsys):
     ],
 )
 def test_bad_arrays_are_refused_by_name(changes, message):
-    with pytest.raises(cql.UserError, match=message):
+    with pytest.raises(UserError, match=message):
         load(arrays(**changes))
 
 
@@ -152,8 +156,8 @@ def test_bad_arrays_are_refused_by_name(changes, message):
 def test_truncated_and_empty_files_are_refused_by_name(name, share):
     path = Path(save(arrays(), name))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(cql.UserError, match=f"{name} is not a whole"):
-        cql.read_file(path)
+    with pytest.raises(UserError, match=f"{name} is not a whole"):
+        array_files.read_file(path)
 
 
 def test_a_pickled_array_is_never_unpickled():
@@ -161,7 +165,7 @@ def test_a_pickled_array_is_never_unpickled():
         def __reduce__(self):
             return os.mkdir, ("unpickled",)
 
-    with pytest.raises(cql.UserError, match="not a whole"):
+    with pytest.raises(UserError, match="not a whole"):
         load(arrays(rewards=np.array([Trap()] * 20)))
     assert load(arrays(infos=np.array([Trap()])))[1]["episodes"] == 4
     assert not Path("unpickled").exists()
@@ -178,15 +182,15 @@ def test_the_ids_have_d4rls_paths():
         "antmaze-large-diverse-v2": maze("hardest", True, True),
         "pen-human-v1": "hand_dapg_v1/pen-human-v1.hdf5",
     }
-    assert irregular.items() <= cql.D4RL_PATHS.items() and len(set(cql.D4RL_PATHS.values())) == 60
+    assert irregular.items() <= d4rl.D4RL_PATHS.items() and len(set(d4rl.D4RL_PATHS.values())) == 60
     assert (
-        cql.CHECKSUMS.keys() <= cql.D4RL_PATHS.keys()
-        and [*map(len, cql.CHECKSUMS.values())] == [16] * 27
+        d4rl.CHECKSUMS.keys() <= d4rl.D4RL_PATHS.keys()
+        and [*map(len, d4rl.CHECKSUMS.values())] == [16] * 27
     )
 
 
 def test_the_demo_records_mediocre_play_from_a_good_controller():
-    noisy, clean = (cql.record_demo(noise=noise, size=3000) for noise in (0.3, 0.0))
+    noisy, clean = (datasets.record_demo(noise=noise, size=3000) for noise in (0.3, 0.0))
     noisy_return, clean_return = (
         d["rewards"].sum() / (d["terminals"] | d["timeouts"]).sum() for d in (noisy, clean)
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from helpers import arrays, run, save
 
-import cql_continuous as cql
+from cql_utils import d4rl, envs
 
 
 def expert(reference, name):
@@ -27,7 +27,7 @@ def expert(reference, name):
 
 @pytest.mark.parametrize("name", ["hopper", "walker2d", "ant"])
 def test_one_step_matches_mujoco_py(reference, name):
-    env, errors = cql.make_env(f"{name}-medium-v2"), []
+    env, errors = envs.make_env(f"{name}-medium-v2"), []
     env.reset(seed=0)
     hidden, nq = (2 if name == "ant" else 1), env.unwrapped.model.nq
     with h5py.File(reference / f"mujoco_py/{name}.hdf5") as file:
@@ -46,14 +46,14 @@ def test_one_step_matches_mujoco_py(reference, name):
     {"hopper": 15.265, "walker2d": 22.698, "ant": 0.8787, "halfcheetah": 14}.items(),
 )
 def test_the_robots_weigh_what_they_did_under_mujoco_py(name, mass):
-    assert cql.make_env(f"{name}-medium-v2").unwrapped.model.body_mass.sum() == pytest.approx(
+    assert envs.make_env(f"{name}-medium-v2").unwrapped.model.body_mass.sum() == pytest.approx(
         mass, rel=1e-4
     )
     assert not list(Path().iterdir())
 
 
 def test_the_falling_step_earns_the_alive_bonus():
-    env = cql.make_env("hopper-medium-v2")
+    env = envs.make_env("hopper-medium-v2")
     env.reset(seed=0)
     terminated = False
     while not terminated:
@@ -62,7 +62,7 @@ def test_the_falling_step_earns_the_alive_bonus():
 
 
 def test_ant_has_no_contact_forces_or_cost():
-    env = cql.make_env("ant-medium-v2")
+    env = envs.make_env("ant-medium-v2")
     env.reset(seed=0)
     for _ in range(30):
         obs, reward, _, _, info = env.step(np.zeros(8))
@@ -79,7 +79,7 @@ def test_ant_has_no_contact_forces_or_cost():
     ],
 )
 def test_antmaze_follows_d4rls_description(maze, walls, goal, wall, gap, horizon):
-    env = cql.make_env(f"antmaze-{maze}-v2")
+    env = envs.make_env(f"antmaze-{maze}-v2")
     ant, model = env.unwrapped, env.unwrapped.model
     boxes = model.geom_type == mujoco.mjtGeom.mjGEOM_BOX
     positions = model.geom_pos[boxes].tolist()
@@ -111,12 +111,15 @@ def test_antmaze_follows_d4rls_description(maze, walls, goal, wall, gap, horizon
 @pytest.mark.parametrize("name", ["pen", "door", "hammer", "relocate"])
 def test_the_adroit_experts_score_at_least_90(reference, name):
     env, act, (low, high) = (
-        cql.make_env(f"{name}-expert-v1"),
+        envs.make_env(f"{name}-expert-v1"),
         expert(reference, name),
-        cql.TASKS[name].references,
+        d4rl.TASKS[name].references,
     )
     mean = np.mean(
-        [cql.rollout(env, act, seed)["rewards"].sum() for seed in range(40 if name == "pen" else 5)]
+        [
+            envs.rollout(env, act, seed)["rewards"].sum()
+            for seed in range(40 if name == "pen" else 5)
+        ]
     )
     assert 100 * (mean - low) / (high - low) >= 90
 
@@ -137,8 +140,8 @@ def test_the_adroit_reward_penalises_distance_whichever_sign_is_installed(name):
             release,
         )
         bare = gym.wrappers.TimeLimit(release[f"AdroitHand{name.title()}Env"](), 5)
-        for kind, env in {"bare": bare, "ours": cql.Adroit(name, bare)}.items():
-            rewards[kind, sign] = cql.rollout(
+        for kind, env in {"bare": bare, "ours": envs.Adroit(name, bare)}.items():
+            rewards[kind, sign] = envs.rollout(
                 env, lambda _, e=env: np.full(e.action_space.shape, 0.1), 0
             )["rewards"]
     assert (rewards["bare", "+"] > rewards["bare", "-"] + 0.01).all()
@@ -148,7 +151,7 @@ def test_the_adroit_reward_penalises_distance_whichever_sign_is_installed(name):
 
 
 def test_a_dropped_pen_ends_the_episode():
-    env = cql.make_env("pen-human-v1")
+    env = envs.make_env("pen-human-v1")
     env.reset(seed=0)
     assert not env.step(np.zeros(24))[2]
     env.unwrapped.data.qpos[-6:-3] = 0.3, 0.3, 0.3  # out of the hand
@@ -157,14 +160,14 @@ def test_a_dropped_pen_ends_the_episode():
 
 def test_kitchen_follows_d4rls_rollout(reference):
     recorded = np.load(reference / "kitchen/kitchen-mixed-rollout.npz")
-    env = cql.make_env("kitchen-mixed-v0", robot_noise_ratio=0, object_noise_ratio=0)
+    env = envs.make_env("kitchen-mixed-v0", robot_noise_ratio=0, object_noise_ratio=0)
     observations = [env.reset(seed=0)[0], *(env.step(action)[0] for action in recorded["actions"])]
     np.testing.assert_allclose(observations, recorded["observations"], atol=1e-2)
 
 
 @pytest.mark.parametrize(("kind", "slide_pays"), [("partial", 1), ("mixed", 0)])
 def test_a_kitchen_subtask_pays_once(kind, slide_pays):
-    env = cql.make_env(f"kitchen-{kind}-v0")
+    env = envs.make_env(f"kitchen-{kind}-v0")
     env.reset(seed=0)
     assert env.unwrapped.object_noise_ratio == env.unwrapped.robot_env.robot_noise_ratio == 0.1
     for index, goal, pays in [(22, -0.75, 1), (19, 0.37, slide_pays)]:
@@ -211,10 +214,10 @@ def test_each_domain_runs_from_its_cached_file_to_a_score(env_id, capsys):
         "infos/goal": np.zeros((20, 2)),
         "metadata/iteration": 3,
     }
-    save(data, Path("cache", Path(cql.D4RL_PATHS[env_id]).name))
+    save(data, Path("cache", Path(d4rl.D4RL_PATHS[env_id]).name))
     result, (low, high) = (
         run(env_id=env_id, dataset=None),
-        cql.TASKS[env_id.split("-")[0]].references,
+        d4rl.TASKS[env_id.split("-")[0]].references,
     )
     assert result["eval/normalized_score"] == pytest.approx(
         100 * (result["eval/episodic_return"] - low) / (high - low)

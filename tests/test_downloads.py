@@ -2,14 +2,18 @@
 
 import hashlib
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import requests
 from helpers import CPU, arrays, run, save, shard
 
 import cql_atari
 import cql_continuous
+from cql_utils import d4rl, downloads
+from cql_utils.errors import UserError
 
 D4RL_ID = "hopper-medium-v0"
 both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
@@ -20,15 +24,14 @@ def hosted(server, monkeypatch):
     hdf5 = Path(save(arrays(15_000, 11, 3), "source.hdf5")).read_bytes()
     server.files["/hopper_medium.hdf5"] = hdf5
     server.files["/Pong/run_1-00000-of-00050"] = shard([10] * 15)[0]
-    for script in (cql_continuous, cql_atari):
-        monkeypatch.setattr(script, "PAUSES", (0.01,) * len(script.PAUSES))
+    monkeypatch.setattr(downloads, "PAUSES", (0.01,) * len(downloads.PAUSES))
     return hdf5
 
 
 def download(script):
     """Fetch the script's file as a run would, and return what is then in the cache."""
     if script is cql_continuous:
-        return script.download(D4RL_ID).read_bytes()
+        return d4rl.download(D4RL_ID).read_bytes()
     script.load_dataset(script.Args(num_checkpoints=1), 6, CPU)
     return Path("cache/Pong/run_1-00000-of-00050.prefix").read_bytes()
 
@@ -36,7 +39,7 @@ def download(script):
 @both
 @pytest.mark.parametrize("fault", [408, 429, 500, 503, "reset", "stall", "cut"])
 def test_passing_faults_are_retried(script, fault, server, monkeypatch):
-    monkeypatch.setattr(script, "TIMEOUTS", (6, 0.3))
+    monkeypatch.setattr(downloads, "TIMEOUTS", (6, 0.3))
     server.faults = [fault, fault]
     assert download(script) == server.files[server.requests[0][0]]
     assert len(server.requests) >= 3
@@ -61,7 +64,7 @@ def test_progress_earns_more_retries(script, server):
 @both
 def test_the_next_run_continues_where_one_gave_up(script, server):
     server.faults = ["cut"] + [503] * 4
-    with pytest.raises(script.UserError, match=r"503.*\n.*epeat the command") as refusal:
+    with pytest.raises(UserError, match=r"503.*\n.*epeat the command") as refusal:
         download(script)
     assert "Check the game" not in str(refusal.value) and not list(Path("cache").glob("*.hdf5"))
     content = download(script)
@@ -73,7 +76,7 @@ def test_the_next_run_continues_where_one_gave_up(script, server):
 @both
 def test_a_login_page_leaves_the_bytes_so_far_as_they_were(script, server):
     server.faults = ["cut", "login"]
-    with pytest.raises(script.UserError, match="gave a web page"):
+    with pytest.raises(UserError, match="gave a web page"):
         download(script)
     assert download(script) == server.files[server.requests[0][0]]
     assert server.requests[2] == server.requests[1]
@@ -82,7 +85,7 @@ def test_a_login_page_leaves_the_bytes_so_far_as_they_were(script, server):
 @both
 def test_a_missing_file_is_asked_for_once(script, server):
     server.files = {}
-    with pytest.raises(script.UserError, match="gave HTTP 404"):
+    with pytest.raises(UserError, match="gave HTTP 404"):
         download(script)
     assert len(server.requests) == 1
 
@@ -93,13 +96,13 @@ def test_a_host_that_never_answers_is_tried_once(script, monkeypatch):
 
     def time_out(url, timeout, **_):
         clock[0] += timeout[0]
-        raise script.requests.ConnectTimeout("timed out")
+        raise requests.ConnectTimeout("timed out")
 
-    monkeypatch.setattr(script.requests, "get", time_out)
-    monkeypatch.setattr(script.time, "monotonic", lambda: clock[0])
-    with pytest.raises(script.UserError, match="timed out"):
+    monkeypatch.setattr(requests, "get", time_out)
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    with pytest.raises(UserError, match="timed out"):
         download(script)
-    assert 3 < clock[0] <= 15 / len(cql_continuous.HOSTS)
+    assert 3 < clock[0] <= 15 / len(d4rl.HOSTS)
 
 
 def test_a_whole_file_that_was_never_renamed_is_not_fetched_again(server, hosted):
@@ -116,9 +119,9 @@ def test_runs_that_start_together_share_one_download(server, hosted):
 
 
 def test_a_download_with_the_wrong_checksum_is_thrown_away(server, hosted, monkeypatch):
-    monkeypatch.setitem(cql_continuous.CHECKSUMS, D4RL_ID, hashlib.sha256(hosted).hexdigest()[:16])
+    monkeypatch.setitem(d4rl.CHECKSUMS, D4RL_ID, hashlib.sha256(hosted).hexdigest()[:16])
     server.files["/hopper_medium.hdf5"] = hosted[:-1] + b"?"
-    with pytest.raises(cql_continuous.UserError, match="wrong checksum"):
+    with pytest.raises(UserError, match="wrong checksum"):
         download(cql_continuous)
     server.files["/hopper_medium.hdf5"] = hosted
     assert download(cql_continuous) == hosted
@@ -126,7 +129,7 @@ def test_a_download_with_the_wrong_checksum_is_thrown_away(server, hosted, monke
 
 def test_the_mirror_is_tried_after_the_origin(server, monkeypatch):
     monkeypatch.delenv("D4RL_DATASET_URL")
-    monkeypatch.setattr(cql_continuous, "HOSTS", [server.url + "/{path}", server.url + "/{name}"])
+    monkeypatch.setattr(d4rl, "HOSTS", [server.url + "/{path}", server.url + "/{name}"])
     download(cql_continuous)
     paths = [path for path, _ in server.requests]
     assert paths == ["/gym_mujoco/hopper_medium.hdf5", "/hopper_medium.hdf5"]
@@ -137,5 +140,5 @@ def test_with_no_network_the_error_says_which_file_to_put_where(monkeypatch):
         refusing.bind(("127.0.0.1", 0))
         monkeypatch.setenv("D4RL_DATASET_URL", f"http://127.0.0.1:{refusing.getsockname()[1]}")
         message = r"refused.*\nPut the file at .*cache.hopper_medium.hdf5.*hopper-demo$"
-        with pytest.raises(cql_continuous.UserError, match=message):
+        with pytest.raises(UserError, match=message):
             download(cql_continuous)

@@ -1,5 +1,7 @@
 """Other people's machines, imitated: GPUs that are missing or old, and memory that runs out."""
 
+import shutil
+import signal
 import sys
 from types import SimpleNamespace
 
@@ -10,6 +12,7 @@ from torch._inductor import exc
 
 import cql_atari
 import cql_continuous
+from cql_utils import machine
 
 pytestmark = pytest.mark.parametrize("script", [cql_continuous, cql_atari])
 
@@ -22,7 +25,7 @@ def fail(script, monkeypatch):
         def main(args):
             raise error
 
-        monkeypatch.setattr(script.signal, "signal", lambda *_: None)
+        monkeypatch.setattr(signal, "signal", lambda *_: None)
         monkeypatch.setattr(sys, "argv", ["cql", *as_flags(tiny_settings(script) | settings)])
         if error:
             monkeypatch.setattr(script, "main", main)
@@ -40,7 +43,7 @@ def fail(script, monkeypatch):
 def test_a_long_run_that_misses_the_gpu_says_why(script, smi, cuda, cause, monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.version, "cuda", cuda)
-    monkeypatch.setattr(script.shutil, "which", lambda _: smi)
+    monkeypatch.setattr(shutil, "which", lambda _: smi)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     script.start_run(script.Args())
     warning = capsys.readouterr().err
@@ -88,7 +91,7 @@ def test_running_out_of_memory_names_the_flags_to_lower(fail):
 
 def test_only_the_command_line_retunes_the_allocator(script, fail, monkeypatch):
     calls = []
-    monkeypatch.setattr(script, "keep_freed_memory", lambda: calls.append("retuned"))
+    monkeypatch.setattr(machine, "keep_freed_memory", lambda: calls.append("retuned"))
     run(script)
     assert not calls
     fail(batch_size=0)

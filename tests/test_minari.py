@@ -11,6 +11,8 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from helpers import Toy, run
 
 import cql_continuous as cql
+from cql_utils import envs
+from cql_utils.errors import UserError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -65,7 +67,7 @@ def create(gym_id, dataset_id="toy-v0", keys=None, **options):
 def test_observations_are_flattened_as_the_environments_are(gym_id, keys):
     importlib.import_module("gymnasium_robotics")
     flat = create(gym_id, keys=keys)
-    env = cql.make_env("toy-v0")
+    env = envs.make_env("toy-v0")
     data, stats = cql.load_dataset(cql.Args(env_id="toy-v0"), env)
     np.testing.assert_allclose(data.obs, np.concatenate(flat[:, :-1]), atol=1e-6)
     np.testing.assert_allclose(data.next_obs, np.concatenate(flat[:, 1:]), atol=1e-6)
@@ -95,7 +97,7 @@ def test_a_damaged_dataset_names_the_folder_to_delete(file):
     create("Pendulum-v1")
     path = Path("cache/toy-v0/data", file)
     path.write_bytes(path.read_bytes()[:100])
-    with pytest.raises(cql.UserError, match=re.escape(f"{path.parents[1]} exists, delete it")):
+    with pytest.raises(UserError, match=re.escape(f"{path.parents[1]} exists, delete it")):
         run(env_id="toy-v0", dataset=None)
 
 
@@ -104,5 +106,5 @@ def test_a_missing_dataset_is_left_to_minari_to_download(monkeypatch):
         raise ConnectionError(f"download={download}")
 
     monkeypatch.setattr(minari, "load_dataset", offline)
-    with pytest.raises(cql.UserError, match=r"not load mujoco/hopper/medium-v0 \(download=True"):
-        cql.make_env("mujoco/hopper/medium-v0")
+    with pytest.raises(UserError, match=r"not load mujoco/hopper/medium-v0 \(download=True"):
+        envs.make_env("mujoco/hopper/medium-v0")

@@ -9,6 +9,7 @@ import torch
 from helpers import Toy, arrays, checkpoint, run, save
 
 import cql_continuous as cql
+from cql_utils.errors import UserError
 
 
 def exported(run_dir="run"):
@@ -88,6 +89,6 @@ gym.register("Boundless-v0", Toy, kwargs={"low": (-LARGEST,), "high": (LARGEST,)
     ],
 )
 def test_an_unusable_environment_is_refused_before_training(env_id, message):
-    with pytest.raises(cql.UserError, match=message):
+    with pytest.raises(UserError, match=message):
         run(env_id=env_id, dataset=save(arrays(), "log.npz"))
     assert not Path("run").exists()

@@ -13,6 +13,8 @@ import torch
 from helpers import arrays, save
 
 import cql_continuous as cql
+from cql_utils import array_files, d4rl, envs
+from cql_utils.errors import UserError
 
 EPISODES, STEPS = 4, 200
 with_and_without_a_simulator = pytest.mark.parametrize("env_id", ["Pendulum-v1", "none"])
@@ -22,8 +24,8 @@ with_and_without_a_simulator = pytest.mark.parametrize("env_id", ["Pendulum-v1",
 def recorded():
     env = gym.make("Pendulum-v1")
     env.action_space.seed(0)
-    episodes = [cql.rollout(env, lambda _: env.action_space.sample(), k) for k in range(EPISODES)]
-    return {key: np.concatenate([episode[key] for episode in episodes]) for key in cql.KEYS}
+    episodes = [envs.rollout(env, lambda _: env.action_space.sample(), k) for k in range(EPISODES)]
+    return {key: np.concatenate([episode[key] for episode in episodes]) for key in d4rl.KEYS}
 
 
 @pytest.fixture
@@ -34,7 +36,7 @@ def log():
 @pytest.fixture
 def load(capsys):
     def load(data, env_id="Pendulum-v1", path="data.npz"):
-        env = None if env_id == "none" else cql.make_env(env_id)
+        env = None if env_id == "none" else envs.make_env(env_id)
         capsys.readouterr()
         path = data if isinstance(data, Path) else save(data, path)
         batch, stats = cql.load_dataset(cql.Args(env_id=env_id, dataset=path), env)
@@ -225,7 +227,7 @@ def test_no_transition_from_a_vector_environment_crosses_a_reset(load, mode, sav
         next_obs, rewards, terminated, truncated, _ = envs.step(actions)
         rows.append((obs, actions, rewards, next_obs, terminated, truncated))
         obs = next_obs
-    log = {key: np.array(column) for key, column in zip(cql.KEYS, zip(*rows))}
+    log = {key: np.array(column) for key, column in zip(d4rl.KEYS, zip(*rows))}
     if saved == "flat":
         log = flat(log)
     elif saved != "successors":
@@ -245,12 +247,12 @@ def test_an_array_for_each_episode_is_refused_with_the_keys_found(load, log, nam
     stacked = by_episode(log)
     data = {name.format(k, key): stacked[key][k] for key in stacked for k in range(EPISODES)}
     first = re.escape(name.format(0, "actions"))
-    with pytest.raises(cql.UserError, match=rf"one array.*\n.*{first} \[200, 1\].*your-data.md"):
+    with pytest.raises(UserError, match=rf"one array.*\n.*{first} \[200, 1\].*your-data.md"):
         load(data, path="data.hdf5")
 
 
 def test_a_refusal_of_sizes_gives_the_shapes_and_suggests_no_simulator(load, log):
-    with pytest.raises(cql.UserError, match=r"--env-id none\.\n.*observations \[800, 3\]"):
+    with pytest.raises(UserError, match=r"--env-id none\.\n.*observations \[800, 3\]"):
         load(log, "hopper-medium-v2")
 
 
@@ -263,16 +265,16 @@ def test_another_format_is_told_what_is_read_and_where_to_convert(name):
     Path("log.csv").write_text("obs,action\n1,2\n")
     torch.save({"obs": torch.zeros(3)}, "log.pt")
     np.save("log.npy", np.zeros(3))
-    with pytest.raises(cql.UserError, match=r"\.hdf5 or \.npz.*\n.*your-data\.md.*table"):
-        cql.read_file(Path(name))
+    with pytest.raises(UserError, match=r"\.hdf5 or \.npz.*\n.*your-data\.md.*table"):
+        array_files.read_file(Path(name))
 
 
 def test_a_file_too_large_for_memory_is_refused_from_its_header():
     with h5py.File("huge.hdf5", "w") as file:
-        for key in cql.REQUIRED:
+        for key in d4rl.REQUIRED:
             file.create_dataset(key, (2 * 10**10,), "f4", chunks=True)
-    with pytest.raises(cql.UserError, match=r"needs 960\.0 GB of memory, and [\d.]+ GB is free"):
-        cql.read_file(Path("huge.hdf5"))
+    with pytest.raises(UserError, match=r"needs 960\.0 GB of memory, and [\d.]+ GB is free"):
+        array_files.read_file(Path("huge.hdf5"))
 
 
 def test_other_peoples_samples(load, reference):

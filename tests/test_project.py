@@ -1,17 +1,14 @@
 """The docs, the packaging and the three scripts stay in step."""
 
-import ast
 import re
 import shlex
-import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 import speed_worker
 import tyro
-from helpers import ROOT
+from helpers import ROOT, imported_by, package_modules_of
 from packaging.requirements import Requirement
 
 import cql_atari
@@ -39,39 +36,17 @@ def test_a_scripts_header_lists_what_it_imports_at_the_projects_versions(name):
     ]
     listed = {item.name: item.specifier for item in map(Requirement, header["dependencies"])}
     assert listed.items() <= {item.name: item.specifier for item in required}.items()
-    imported = set(re.findall(r"(?m)^(?:import|from) (\w+)", source)) - sys.stdlib_module_names
-    names = {{"PIL": "pillow", "ale_py": "ale-py"}.get(module, module) for module in imported}
-    assert names | ({"tensorboard"} if "SummaryWriter" in source else set()) == listed.keys()
+    modules = imported_by(name)
+    for module in package_modules_of(name):
+        modules |= imported_by(module)
+    libraries = {module.split(".")[0] for module in modules} - sys.stdlib_module_names
+    libraries -= {"cql_utils", "minari"}  # Minari is an extra
+    if "torch.utils.tensorboard" in modules:
+        libraries.add("tensorboard")
+    assert {{"PIL": "pillow", "ale_py": "ale-py"}.get(x, x) for x in libraries} == listed.keys()
     project = tomllib.loads(read("pyproject.toml"))["project"]
     assert header["requires-python"] == project["requires-python"]
     assert project["scripts"][name.replace("_", "-")] == f"{name}:cli"
-
-
-def test_importing_the_scripts_does_nothing():
-    program = f"import sys; sys.path.insert(0, {str(ROOT)!r}); import {', '.join(SCRIPTS)}"
-    assert (
-        subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout
-        == b""
-    )
-    assert not list(Path().iterdir())
-
-
-def definitions(name):
-    source = read(f"{name}.py")
-    nodes = [node for node in ast.parse(source).body if hasattr(node, "name")]
-    return {node.name: ast.get_source_segment(source, node) for node in nodes}
-
-
-def test_the_scripts_shared_parts_are_identical():
-    continuous, atari, tabular = map(definitions, SCRIPTS)
-    specific = "Config Batch cql_penalty CQL sample train_steps TaskSettings RunSettings preset"
-    specific += " main diagnose health_warnings print_summary Policy evaluate DatasetStats"
-    specific += " load_dataset record_demo check_args"
-    shared = continuous.keys() & atari.keys() - set(specific.split())
-    assert {"train", "fetch", "claim", "cli"} <= shared
-    for name in shared:
-        assert continuous[name] == atari[name].replace("data: Replay", "data: Batch"), name
-    assert all(tabular[name] == continuous[name] for name in ("UserError", "require"))
 
 
 def test_the_speed_benchmark_gives_d3rlpy_quicks_sizes():

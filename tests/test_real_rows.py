@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cql_continuous as cql
+from cql_utils import array_files, envs
 
 
 def replay(env, rows):
@@ -44,8 +45,8 @@ def median_errors(env, rows):
     ],
 )
 def test_locomotion_matches_d4rl_where_gymnasiums_v5_does_not(reference, env_id):
-    rows = cql.read_file(reference / f"d4rl_rows/{env_id}.npz")
-    env = cql.make_env(env_id)
+    rows = array_files.read_file(reference / f"d4rl_rows/{env_id}.npz")
+    env = envs.make_env(env_id)
     obs_error, reward_error = median_errors(env, rows)
     v5_error, _ = median_errors(cql.gym.make(env.spec.id.replace("v4", "v5")), rows)
     print(f"{env_id}: {obs_error:.0e}, reward {reward_error:.0e}; v5 {v5_error:.0e}")
@@ -54,8 +55,8 @@ def test_locomotion_matches_d4rl_where_gymnasiums_v5_does_not(reference, env_id)
 
 
 def test_antmaze_matches_d4rl(reference):
-    rows = cql.read_file(reference / "d4rl_rows/antmaze-umaze-v0.npz")
-    env = cql.make_env("antmaze-umaze-v2")
+    rows = array_files.read_file(reference / "d4rl_rows/antmaze-umaze-v0.npz")
+    env = envs.make_env("antmaze-umaze-v2")
     obs_error, _ = median_errors(env, rows)
     print(f"antmaze: {obs_error:.0e}")
     assert obs_error < 1e-5
@@ -81,10 +82,10 @@ def test_antmaze_matches_d4rl(reference):
 )
 def test_a_policy_earns_its_published_return(reference, env_id, name, episodes):
     path = reference / f"policies/{name}.npz"
-    env, policy, published = cql.make_env(env_id), behavior.load(path), np.load(path)
+    env, policy, published = envs.make_env(env_id), behavior.load(path), np.load(path)
     # Adroit's published returns are matched by the mean action. With noise, some hammers drop.
     rng = None if "dapg" in name else np.random.default_rng(0)
-    runs = [cql.rollout(env, lambda obs: policy.act(obs, rng), seed) for seed in range(episodes)]
+    runs = [envs.rollout(env, lambda obs: policy.act(obs, rng), seed) for seed in range(episodes)]
     mean = np.mean([run["rewards"].sum() for run in runs])
     standard_error = published["return_std"] / math.sqrt(episodes)
     print(f"{name}: {mean:.0f}, published {published['return_mean']:.0f} ± {standard_error:.0f}")

@@ -7,7 +7,7 @@ import regenerate
 import torch
 from helpers import arrays, save
 
-import cql_continuous as cql
+from cql_utils import d4rl
 
 
 def test_a_fit_recovers_the_mean_and_the_noise_of_a_known_policy():
@@ -26,7 +26,7 @@ def test_recorded_data_is_reproducible_labelled_and_in_the_environments_units(mo
     for name in ("first.npz", "second.npz"):
         regenerate.main(regenerate.Args("Pendulum-v1", (source,), Path(name), size=300))
     first, second = np.load("first.npz"), np.load("second.npz")
-    assert all(np.array_equal(first[key], second[key]) for key in cql.KEYS)
+    assert all(np.array_equal(first[key], second[key]) for key in d4rl.KEYS)
     assert len(first["actions"]) == 400 and "data.npz" in str(first["regenerated_from"])
     assert np.median(first["actions"]) == pytest.approx(1.5, abs=0.3)
 
@@ -39,7 +39,7 @@ def test_the_navigator_follows_the_maze():
             shown.append(obs[-2:].tolist())
             return np.zeros(8)
 
-    navigator = behavior.Navigator(Walker(), cql.MAZES["umaze"][1].split())
+    navigator = behavior.Navigator(Walker(), d4rl.MAZES["umaze"][1].split())
     for position in [(0, 0), (8, 0), (8, 8), (0, 7)]:
         obs = np.concatenate([position, np.zeros(27)])
         navigator.act(obs, np.array([1.0, 7.0]), np.random.default_rng(0))

@@ -31,6 +31,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import cql_atari
 import cql_continuous
+from cql_utils.errors import UserError
 
 both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
 
@@ -52,8 +53,9 @@ def assert_same_state(first, second):
     assert without_speed(first["history"][-1]) == without_speed(second["history"][-1])
 
 
-def lone_command(script, **settings):
-    copy = shutil.copy(ROOT / f"{script.__name__}.py", "lone.py")
+def copied_command(script, **settings):
+    copy = shutil.copy(ROOT / f"{script.__name__}.py", "copy_of_script.py")
+    shutil.copytree(ROOT / "cql_utils", "cql_utils")
     return [sys.executable, copy, *as_flags(tiny_settings(script) | settings)]
 
 
@@ -89,11 +91,11 @@ def test_a_finished_run_is_evaluated_again_and_a_changed_one_refused(script):
     first, before = run(script), contents()
     assert run(script) == first
     assert run(script, eval_episodes=2, total_timesteps=2)["step"] == 4
-    with pytest.raises(script.UserError, match=r"began with --gamma 0\.99"):
+    with pytest.raises(UserError, match=r"began with --gamma 0\.99"):
         run(script, gamma=0.9, total_timesteps=8)
     save(arrays(obs_dim=3, rewards=np.ones(20)))
     write_dopamine(action=2)
-    with pytest.raises(script.UserError, match=r"other data.*--dataset"):
+    with pytest.raises(UserError, match=r"other data.*--dataset"):
         run(script, total_timesteps=8)
     assert contents() == before
 
@@ -126,18 +128,16 @@ def test_a_version_1_run_folder_continues(script):
 
 def test_a_damaged_foreign_or_newer_checkpoint_is_refused():
     run()
-    with pytest.raises(cql_atari.UserError, match="another script"):
+    with pytest.raises(UserError, match="another script"):
         run(cql_atari)
     torch.save(checkpoint() | {"format": 2}, "run/checkpoint.pt")
-    with pytest.raises(cql_continuous.UserError, match="newer release"):
+    with pytest.raises(UserError, match="newer release"):
         run()
     Path("run/checkpoint.pt").write_bytes(Path("run/checkpoint.pt").read_bytes()[:999])
-    with pytest.raises(cql_continuous.UserError, match=r"checkpoint\.pt is damaged"):
+    with pytest.raises(UserError, match=r"checkpoint\.pt is damaged"):
         run()
     torch.save({"format": Path()}, "run/checkpoint.pt")
-    with pytest.raises(
-        cql_continuous.UserError, match=r"is damaged.*\nRestore it[^\n]*$"
-    ) as refusal:
+    with pytest.raises(UserError, match=r"is damaged.*\nRestore it[^\n]*$") as refusal:
         run()
     assert "weights_only" not in str(
         refusal.value
@@ -165,15 +165,15 @@ def test_a_crash_while_saving_loses_only_the_work_since_the_last_checkpoint(monk
     ("script", "sign"),
     [(cql_continuous, "SIGINT"), (cql_continuous, "SIGKILL"), (cql_atari, "SIGTERM")],
 )
-def test_a_lone_copy_keeps_its_folder_to_itself_and_survives_a_signal(script, sign):
-    command = lone_command(script, total_timesteps=10**6, eval_frequency=10)
+def test_a_copy_keeps_its_folder_to_itself_and_survives_a_signal(script, sign):
+    command = copied_command(script, total_timesteps=10**6, eval_frequency=10)
     heed_sigint = dict(
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     )  # background shells ignore it
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **heed_sigint) as process:
         while not Path("run/checkpoint.pt").exists() and process.poll() is None:
             time.sleep(0.01)
-        with pytest.raises(script.UserError, match="Another run is using run"):
+        with pytest.raises(UserError, match="Another run is using run"):
             run(script, total_timesteps=10**6)
         process.send_signal(getattr(signal, sign))
         errors = process.communicate()[1]
@@ -236,7 +236,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(script, monkey
     monkeypatch.setattr(
         script, "sample", lambda *a: sample(*a)._replace(rewards=torch.full((8,), torch.nan))
     )
-    with pytest.raises(script.UserError, match="not finite at step 6"):
+    with pytest.raises(UserError, match="not finite at step 6"):
         run(script, total_timesteps=6)
     assert Path("run/checkpoint.pt").read_bytes() == before
 
@@ -291,7 +291,7 @@ def test_a_healthy_run_warns_of_nothing_and_ends_with_a_summary(capsys):
 @both
 def test_video_and_tracking(script):
     hopper = dict(env_id="hopper-demo", dataset=save(arrays(20, 11, 3), "hopper.npz"))
-    command = lone_command(
+    command = copied_command(
         script, capture_video=True, track=True, **(hopper if script is cql_continuous else {})
     )
     offline = dict(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_CONSOLE="off")

@@ -9,6 +9,8 @@ from helpers import run
 
 import cql_atari
 import cql_continuous as cql
+from cql_utils import flags
+from cql_utils.errors import UserError
 
 
 def test_defaults_come_in_layers():
@@ -35,7 +37,7 @@ def test_the_floor_follows_a_lower_alpha_unless_it_is_given():
         1,
         5,
     ]
-    with pytest.raises(cql.UserError, match="--cql-alpha-min must be"):
+    with pytest.raises(UserError, match="--cql-alpha-min must be"):
         cql.main(cql.parse_args(["--cql-alpha", "1", "--cql-alpha-min", "5"]))
 
 
@@ -63,7 +65,7 @@ def test_paper_removes_our_departures(env_id, threshold, variant):
 
 
 @pytest.mark.parametrize(
-    ("flags", "alpha"),
+    ("words", "alpha"),
     [
         ("", 4),
         ("--data-fraction 0.1", 1),
@@ -71,8 +73,8 @@ def test_paper_removes_our_departures(env_id, threshold, variant):
         ("--data-fraction 0.1 --cql-alpha 4", 4),
     ],
 )
-def test_ataris_alpha_is_the_papers_for_the_amount_of_data(flags, alpha):
-    assert cql_atari.parse_args(flags.split()).cql_alpha == alpha
+def test_ataris_alpha_is_the_papers_for_the_amount_of_data(words, alpha):
+    assert cql_atari.parse_args(words.split()).cql_alpha == alpha
 
 
 BAD = [
@@ -103,7 +105,7 @@ BAD_ATARI = [
     [(cql, *bad) for bad in BAD + BAD_CONTINUOUS] + [(cql_atari, *bad) for bad in BAD + BAD_ATARI],
 )
 def test_a_nonsensical_value_is_refused_by_name(script, name, value):
-    with pytest.raises(script.UserError, match=f"--{name.replace('_', '-')} must be"):
+    with pytest.raises(UserError, match=f"--{name.replace('_', '-')} must be"):
         run(script, **{name: value})
 
 
@@ -121,7 +123,7 @@ def test_a_nonsensical_value_is_refused_by_name(script, name, value):
     ],
 )
 def test_other_mistakes_name_their_remedy(script, settings, message):
-    with pytest.raises(script.UserError, match=message):
+    with pytest.raises(UserError, match=message):
         run(script, **settings)
 
 
@@ -136,12 +138,12 @@ def test_other_mistakes_name_their_remedy(script, settings, message):
 )
 def test_a_missing_extra_gives_the_install_command(module, settings, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(cql.UserError, match=f"pip install '{module.replace('_', '-')}"):
+    with pytest.raises(UserError, match=f"pip install '{module.replace('_', '-')}"):
         run(**settings)
 
 
 def test_a_mistyped_id_gets_no_advice_on_presets_and_leaves_no_folder(capsys):
-    with pytest.raises(cql.UserError, match="Did you mean"):
+    with pytest.raises(UserError, match="Did you mean"):
         run(env_id="hoper-medium-v2")
     assert "No public result" not in capsys.readouterr().out and not Path("run").exists()
 
@@ -150,7 +152,7 @@ def test_quick_is_a_layer_under_the_flags():
     args = cql.parse_args(["--env-id", "antmaze-umaze-v2", "--quick", "--batch-size", "256"])
     assert args.total_timesteps == cql.QUICK["total_timesteps"] < cql.Args().total_timesteps
     assert (args.batch_size, args.reward_scale) == (256, 10)
-    cql.check_args(cql.parse_args(["--quick", "--cql-variant", "var"]))
+    flags.check_values(vars(cql.parse_args(["--quick", "--cql-variant", "var"])))
 
 
 @pytest.mark.parametrize("script", [cql, cql_atari])
@@ -160,9 +162,9 @@ def test_help_shows_every_setting_with_cqls_first(script, capsys):
     with pytest.raises(SystemExit):
         script.parse_args(["--help"])
     text = capsys.readouterr().out
-    places = [text.index(script.flag(name)) for name in ("cql_alpha", "gamma", "track")]
+    places = [text.index(flags.flag(name)) for name in ("cql_alpha", "gamma", "track")]
     assert places == sorted(places) and "run options" in text
-    assert all(script.flag(name) in text for name in names)
+    assert all(flags.flag(name) in text for name in names)
 
 
 def test_help_shows_the_presets_defaults(capsys):

@@ -9,6 +9,9 @@ import sweep
 from helpers import ROOT, as_flags, metrics, tiny_settings
 
 import cql_continuous
+from cql_utils import d4rl
+from cql_utils.atari_envs import game_name
+from cql_utils.flags import check_values
 
 
 def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, monkeypatch):
@@ -77,12 +80,8 @@ def test_every_named_grid_has_valid_settings(name):
     for (dataset, _, _), run in sweep.plan(grid).items():
         script = sweep.load_script(run.script)
         args = script.Args(**run.settings)
-        script.check_args(args)
-        assert (
-            script.task_name(args.env_id)
-            if script is cql_continuous
-            else script.game_name(args.env_id)
-        )
+        check_values(vars(args))
+        assert d4rl.task_name(args.env_id) if script is cql_continuous else game_name(args.env_id)
         assert (
             not name.startswith(("table", "v2"))
             or f"\n{dataset}," in (ROOT / "benchmarks/published.csv").read_text()

@@ -1,0 +1,116 @@
+"""Finding D4RL's columns in an .hdf5 or .npz file, under whatever names they have there."""
+
+import math
+import re
+import zipfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from itertools import product
+from pathlib import Path
+from typing import IO
+
+import h5py
+import numpy as np
+
+from cql_utils.d4rl import KEYS, REQUIRED, Columns
+from cql_utils.errors import UserError, explain, require
+from cql_utils.machine import free_memory
+
+Shapes = dict[str, tuple[int, ...]]  # of the arrays in a file, by name
+DONES = "done dones_float is_done"  # flags that may not tell a time limit from a real end
+NAMES = {  # what each column may be called, best first; see `spelling`
+    "observations": "observation obs state s o",
+    "actions": "action act a",
+    "rewards": "reward rew r",
+    "next_observations": "next_observation next_obs next_state new_observation new_obs new_state "
+    "observation_next obs_next state_next obs2 next_s s_next s2 o2",
+    "terminals": f"termination terminal terminated term {DONES}",
+    "timeouts": "truncation timeout truncated trunc time_limit TimeLimit.truncated "
+    f"episode_terminal {DONES}",
+}
+MANUAL = "docs/your-data.md shows how to convert a table, or a file in another layout."
+
+
+def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
+    """The file's columns as float32, under D4RL's names."""
+    shapes = list_arrays(path)
+    names = choose_names(shapes) if names is None else names
+    needed = 3 * 4 * sum(math.prod(shapes[name]) for name in names.values())  # 3 copies at most
+    if needed > free_memory():
+        sizes = f"{needed / 1e9:.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free"
+        raise UserError(f"Loading {path} needs {sizes}. Save fewer rows.")
+    # Neither reader unpickles.
+    reader: Callable = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
+    with explain_file(path), reader(path) as file:
+        return {
+            column: np.atleast_1d(np.asarray(file[name][()], np.float32))
+            for column, name in names.items()
+        }
+
+
+def list_arrays(path: Path) -> Shapes:
+    """The name and shape of each array in an .hdf5 or .npz file, from its headers alone."""
+    require(path.is_file(), f"There is no file at {path}. Check --dataset.")
+    shapes = {}
+    with explain_file(path):
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                names: list[str] = []
+                file.visit_links(names.append)
+                for name in names:
+                    if isinstance(file.get(name), h5py.Dataset):
+                        shapes[name] = file[name].shape or ()
+        else:
+            with zipfile.ZipFile(path) as archive:
+                for name in archive.namelist():
+                    if name.endswith(".npy"):
+                        with archive.open(name) as member:
+                            shapes[name.removesuffix(".npy")] = npy_shape(member)
+        if not shapes:
+            raise ValueError("it has no arrays")
+    return shapes
+
+
+def npy_shape(file: IO[bytes]) -> tuple[int, ...]:
+    """The shape in an .npy file's header."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)[0]
+    return np.lib.format.read_array_header_2_0(file)[0]
+
+
+def explain_file(path: Path) -> AbstractContextManager:
+    """Give the remedy for a file that cannot be read."""
+    remedy = f"If it is a download that was cut off, delete it. Otherwise, {MANUAL}"
+    return explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy)
+
+
+def choose_names(shapes: Shapes) -> dict[str, str]:
+    """The file's name for each column that it has. No key serves for two."""
+    unused = sorted(shapes, key=lambda name: name not in KEYS)  # D4RL's spelling wins a tie
+    names: dict[str, str] = {}
+    for column, known in NAMES.items():
+        for candidate, name in product(known.split(), unused):
+            if spelling(name) == spelling(candidate) and fits(column, name, names, shapes):
+                names[column] = name
+                unused.remove(name)
+                break
+    return names
+
+
+def spelling(name: str) -> str:
+    """A name without its case, punctuation, plural or `_buf`."""
+    letters = re.sub(r"[^a-z0-9]", "", name.lower())
+    return re.sub(r"(?<=.)s?(buf|buffer)?$", "", letters)
+
+
+def fits(column: str, name: str, chosen: dict[str, str], shapes: Shapes) -> bool:
+    """Whether a key with a likely name is that column, and not, say, a scalar `time_limit`."""
+    if column in REQUIRED or name in KEYS or not {"observations", "rewards"} <= chosen.keys():
+        return True
+    if column == "timeouts":
+        return shapes[name][:1] == shapes[chosen["rewards"]][:1]
+    # Beside both `obs` and `state`, `next_state` follows the simulator's state.
+    has_other_state = "state" in map(spelling, shapes.keys() - chosen.values())
+    if has_other_state and "state" in spelling(name):
+        return False
+    return shapes[name] == shapes[chosen["observations"]]

@@ -1,0 +1,50 @@
+"""The Atari emulator, set up as Dopamine has it."""
+
+import difflib
+import re
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import ale_py
+import gymnasium as gym
+import numpy as np
+import torch
+
+from cql_utils.errors import optional, require
+from cql_utils.files import atomic
+
+gym.register_envs(ale_py)
+GAMES = {spec.name.lower(): spec.name for spec in gym.registry.values() if spec.namespace == "ALE"}
+
+
+def game_name(env_id: str) -> str:
+    """ALE's name for the game, from any of the usual spellings."""
+    if env_id == "breakout-demo":
+        return "Breakout"
+    key = re.sub(r"^ale/|(noframeskip|deterministic)?-v\d$|_", "", env_id.lower())
+    nearest = difflib.get_close_matches(key, GAMES, n=1, cutoff=0)[0]
+    require(key in GAMES, f"Unknown --env-id {env_id}. Did you mean {GAMES[nearest]}?")
+    return GAMES[key]
+
+
+def make_envs(env_id: str, num_envs: int, **kwargs: Any) -> Any:
+    """Dopamine's protocol: sticky actions, whole games, true scores, no no-ops or FIRE to start."""
+    kwargs |= {"noop_max": 0, "use_fire_reset": False, "reward_clipping": False}
+    gym_id = f"ALE/{game_name(env_id)}-v5"
+    return gym.make_vec(gym_id, num_envs, num_threads=torch.get_num_threads(), **kwargs)
+
+
+def film(env_id: str, seed: int, actions: list[np.ndarray], path: Path) -> None:
+    """Play a game again from its seed and actions, this time in colour and at full size."""
+    video_writer = optional("moviepy.video.io.ffmpeg_writer", "moviepy").FFMPEG_VideoWriter
+    envs = make_envs(env_id, 1, grayscale=False, img_height=210, img_width=160)
+    with (
+        closing(envs),
+        atomic(path) as partial,
+        video_writer(str(partial), (160, 210), 15) as video,
+    ):
+        envs.reset(seed=seed)
+        for action in actions:
+            obs, *_ = envs.step(action)
+            video.write_frame(obs[0, -1])

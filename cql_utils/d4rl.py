@@ -1,0 +1,179 @@
+"""D4RL's catalogue: its ids, its reference scores, and its files, which are fetched on demand."""
+
+import hashlib
+import os
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import filelock
+import h5py
+import numpy as np
+from tqdm import tqdm
+
+from cql_utils.downloads import NotHosted, read_chunks
+from cql_utils.errors import UserError, cause, require
+
+Columns = dict[str, np.ndarray]  # a dataset in D4RL's layout: an array for each of KEYS
+KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
+REQUIRED = ["observations", "actions", "rewards", "terminals"]
+
+
+class Task(NamedTuple):
+    """What D4RL's datasets of one robot have in common."""
+
+    gym_id: str
+    horizon: int
+    references: tuple[float, float]  # the returns of random and of expert play
+
+
+LOCOMOTION = ["halfcheetah", "hopper", "walker2d", "ant"]
+ADROIT_TOOLS = ["pen", "hammer", "door", "relocate"]
+TASKS = {
+    "halfcheetah": Task("HalfCheetah-v4", 1000, (-280.178953, 12135.0)),
+    "hopper": Task("Hopper-v4", 1000, (-20.272305, 3234.3)),
+    "walker2d": Task("Walker2d-v4", 1000, (1.629008, 4592.3)),
+    "ant": Task("Ant-v4", 1000, (-325.6, 3879.7)),
+    "antmaze": Task("Ant-v5", 1000, (0.0, 1.0)),
+    "pen": Task("AdroitHandPen", 100, (96.262799, 3076.833102)),
+    "hammer": Task("AdroitHandHammer", 200, (-274.856578, 12794.134825)),
+    "door": Task("AdroitHandDoor", 200, (-56.512833, 2880.569309)),
+    "relocate": Task("AdroitHandRelocate", 200, (-6.425911, 4233.877798)),
+    "kitchen": Task("FrankaKitchen", 280, (0.0, 4.0)),
+}
+MAZES = {  # D4RL's name for the maze, then its rows; the ant starts in row 1, column 1
+    "umaze": ("u", "##### #...# ###.# #G..# #####"),
+    "medium": ("big", "######## #..##..# #..#...# ##...### #..#...# #.#..#.# #...#.G# ########"),
+    "large": (
+        "hardest",
+        "############ #....#.....# #.##.#.#.#.# #......#...# #.####.###.# "
+        "#..#.#.....# ##.#.#.#.### #..#...#.G.# ############",
+    ),
+}
+QUALITIES = ["random", "medium", "expert", "medium-replay", "medium-expert", "full-replay"]
+MAZE_DATASETS = ["umaze", "umaze-diverse", "medium-play", "medium-diverse"]
+MAZE_DATASETS += ["large-play", "large-diverse"]
+
+
+def d4rl_paths() -> dict[str, str]:
+    """Each id's file on the origin server."""
+    paths = {
+        "kitchen-complete-v0": "kitchen/mini_kitchen_microwave_kettle_light_slider-v0.hdf5",
+        "kitchen-partial-v0": "kitchen/kitchen_microwave_kettle_light_slider-v0.hdf5",
+        "kitchen-mixed-v0": "kitchen/kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
+    }
+    for robot, quality in product(LOCOMOTION, QUALITIES):
+        stem = f"{robot}_{quality.replace('-', '_')}"
+        paths[f"{robot}-{quality}-v2"] = f"gym_mujoco_v2/{stem}-v2.hdf5"
+        if robot != "ant" and quality != "full-replay":
+            stem = stem.replace("medium_replay", "mixed").replace("walker2d_mixed", "walker_mixed")
+            paths[f"{robot}-{quality}-v0"] = f"gym_mujoco/{stem}.hdf5"
+    for maze in MAZE_DATASETS:
+        size, _ = MAZES[maze.split("-")[0]]
+        stem = f"{size}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
+        paths[f"antmaze-{maze}-v2"] = f"ant_maze_v2/Ant_maze_{stem}_sparse_fixed.hdf5"
+    for tool, quality in product(ADROIT_TOOLS, ["human", "cloned", "expert"]):
+        paths[f"{tool}-{quality}-v1"] = f"hand_dapg_v1/{tool}-{quality}-v1.hdf5"
+    return paths
+
+
+D4RL_PATHS = d4rl_paths()
+
+
+def task_name(env_id: str) -> str:
+    """The row of TASKS for a D4RL id or the demo; empty for any other id."""
+    return env_id.split("-")[0] if env_id in D4RL_PATHS or env_id == "hopper-demo" else ""
+
+
+def has_public_results(env_id: str) -> bool:
+    """Whether any public CQL has reproduced the paper on this kind of task."""
+    return task_name(env_id) not in ("", *ADROIT_TOOLS, "kitchen")
+
+
+def normalized_score(env_id: str, episode_return: float) -> float:
+    """D4RL's score: 0 for random play, and 100 for its expert."""
+    require(task_name(env_id), f"{env_id} is not one of D4RL's ids.")
+    low, high = TASKS[task_name(env_id)].references
+    return 100 * (episode_return - low) / (high - low)
+
+
+# --- The files ---
+
+HOSTS = [
+    "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
+    "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
+]
+CHECKSUMS = {  # the start of each file's SHA-256, where TensorFlow Datasets publishes it
+    "antmaze-large-diverse-v2": "84f775eb7956ea9c",
+    "antmaze-large-play-v2": "6d353df245782992",
+    "antmaze-medium-diverse-v2": "ad9dcbac05d1f874",
+    "antmaze-medium-play-v2": "c9fec1c1daad97c7",
+    "antmaze-umaze-diverse-v2": "c771dd63963cd7d9",
+    "antmaze-umaze-v2": "5ef15257771c50ef",
+    "halfcheetah-expert-v2": "d9fe53bb994eb1e2",
+    "halfcheetah-full-replay-v2": "27fdf7ea86e5a2cb",
+    "halfcheetah-medium-expert-v2": "015db75dae5bbe8e",
+    "halfcheetah-medium-replay-v2": "48d494a4770c11f4",
+    "halfcheetah-medium-v2": "41324e8487a9556d",
+    "halfcheetah-random-v2": "25407aef85b5d16c",
+    "hopper-expert-v2": "01aa219a5f8eea5e",
+    "hopper-full-replay-v2": "56baf95963c51c1e",
+    "hopper-medium-expert-v2": "9d51ad87f8c905be",
+    "hopper-medium-replay-v2": "e121c5f7c9857a30",
+    "hopper-medium-v2": "5bdf1bc4a713c829",
+    "hopper-random-v2": "63103ef7059db4c0",
+    "pen-cloned-v1": "6d1a982cee195050",
+    "pen-expert-v1": "3791b8ca6a802061",
+    "pen-human-v1": "209e345b2150b633",
+    "walker2d-expert-v2": "2985dc3d436a8baa",
+    "walker2d-full-replay-v2": "f2720f9d27b2acef",
+    "walker2d-medium-expert-v2": "6b8d7f868c45bbae",
+    "walker2d-medium-replay-v2": "e75de96a4f77acf7",
+    "walker2d-medium-v2": "cf00f43add04c17f",
+    "walker2d-random-v2": "4e863bb6090cf4a4",
+}
+NOT_HOSTED = "The host may have moved it."
+RETRY = "Repeat the command to continue."
+
+
+def download(env_id: str) -> Path:
+    """The dataset's file in D4RL's cache, fetched if it is not there."""
+    name = Path(D4RL_PATHS[env_id]).name
+    path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
+    if path.exists():
+        return path
+    urls = [host.format(path=D4RL_PATHS[env_id], name=name) for host in HOSTS]
+    if base := os.environ.get("D4RL_DATASET_URL"):
+        urls = [f"{base.rstrip('/')}/{name}"]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    failures = []
+    with filelock.FileLock(f"{path}.lock"):  # a sweep's runs all want the file at once
+        for url in urls:
+            try:
+                if not path.exists():
+                    download_from(url, path, CHECKSUMS.get(env_id, ""))
+                return path
+            except NotHosted as error:
+                failures.append(f"{error} {NOT_HOSTED}")
+            except UserError as error:
+                failures.append(str(error))
+    demo = "python cql_continuous.py --env-id hopper-demo"
+    remedy = f"Put the file at {path} if you have it. {RETRY} Or try: {demo}"
+    raise UserError(f"{' '.join(failures)}\n{remedy}")
+
+
+def download_from(url: str, path: Path, checksum: str) -> None:
+    """Finish the partial file beside `path`, and give it that name if it is sound."""
+    partial = Path(f"{path}.partial")
+    digest = hashlib.sha256()
+    with tqdm(desc=path.name, unit="B", unit_scale=True, leave=False) as progress:
+        for chunk in read_chunks(partial, url):
+            digest.update(chunk)
+            progress.update(len(chunk))
+    try:
+        require(digest.hexdigest().startswith(checksum), "wrong checksum")
+        h5py.File(partial).close()  # without a checksum, this still catches an error page
+    except (OSError, UserError) as error:
+        partial.unlink()
+        raise UserError(f"Could not download {url} ({cause(error)}).") from error
+    partial.replace(path)

@@ -1,0 +1,70 @@
+"""Transitions for continuous control, from D4RL, Minari, the demo or a file of your own."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cql_utils import own_logs, runs, transitions
+from cql_utils.array_files import read_file
+from cql_utils.d4rl import KEYS, TASKS, Columns, download, task_name
+from cql_utils.envs import describe_range, make_env, rollout
+from cql_utils.errors import require
+from cql_utils.minari_data import minari_dataset, read_minari
+from cql_utils.transitions import DatasetStats, Transitions
+
+
+def load(
+    env_id: str, env: gym.Env | None, path: str | Path | None = None, run_dir: str | None = None
+) -> tuple[Transitions, DatasetStats]:
+    """The transitions of `env_id`, or of the file at `path`, and their statistics.
+
+    `env` gives the action bounds and the time limit. A run in `run_dir` keeps its own reading.
+    """
+    task = task_name(env_id)
+    minari = minari_dataset(env_id)
+    if path is not None:
+        began_with = runs.load_checkpoint(run_dir).get("dataset", {}).get("checksum")
+        data, stats = own_logs.load_own_file(Path(path).expanduser(), env, env_id, began_with)
+    elif minari is not None:
+        data, stats = transitions.make_transitions(read_minari(minari), env, env_id)
+    elif env_id == "hopper-demo":
+        data, stats = transitions.make_transitions(record_demo(), env, env_id)
+        stats["checksum"] = 0  # recorded anew each time, so its last digits depend on the machine
+    else:
+        require(task, f"--env-id {env_id} comes with no data. Add --dataset FILE.")
+        data, stats = transitions.make_transitions(read_file(download(env_id)), env, env_id)
+
+    stats["references"] = list(TASKS[task].references) if task else [None, None]
+    if minari is not None:
+        metadata = minari.storage.metadata
+        stats["references"] = [metadata.get("ref_min_score"), metadata.get("ref_max_score")]
+    if env is None:
+        print(f"Action bounds, from the data: {describe_range(*stats['action_bounds'])}")
+    return data, stats
+
+
+# Found by random search. A row for each action: a weight for each observation, then a bias.
+DEMO_CONTROLLER = (
+    (0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12),
+    (-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14),
+    (0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64),
+)
+
+
+def record_demo(
+    controller: ArrayLike = DEMO_CONTROLLER, noise: float = 0.3, size: int = 30_000
+) -> Columns:
+    """Whole Hopper episodes, `size` steps or just over, from a linear controller with noise."""
+    rng = np.random.default_rng(0)
+    weights = np.array(controller)
+
+    def act(obs: np.ndarray) -> np.ndarray:
+        return rng.normal(weights @ np.append(obs, 1), noise).clip(-1, 1)
+
+    episodes: list[Columns] = []
+    with make_env("hopper-demo") as env:
+        while sum(len(episode["rewards"]) for episode in episodes) < size:
+            episodes.append(rollout(env, act, seed=int(rng.integers(2**31))))
+    return {key: np.concatenate([episode[key] for episode in episodes]) for key in KEYS}

@@ -1,0 +1,260 @@
+"""Simulators for continuous control: D4RL's on today's MuJoCo, and Gymnasium's and Minari's."""
+
+import difflib
+import math
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, SupportsFloat, cast
+
+import gymnasium as gym
+import mujoco
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from cql_utils.d4rl import D4RL_PATHS, KEYS, LOCOMOTION, MAZES, TASKS, Columns, task_name
+from cql_utils.errors import UserError, explain, optional, require, warn
+from cql_utils.minari_data import minari_dataset, minari_env
+from cql_utils.runs import run_name
+
+if TYPE_CHECKING:
+    from gymnasium.envs.mujoco import MujocoEnv
+
+
+def make_env(env_id: str, **kwargs: Any) -> gym.Env:
+    """The environment that a dataset was recorded in, with the dataset's own layout and units."""
+    mujoco.set_mju_user_warning(tqdm.write)  # or MuJoCo leaves a log file in the working directory
+    if task_name(env_id):
+        return make_d4rl_env(env_id, **kwargs)
+    dataset = minari_dataset(env_id)
+    if dataset is None and env_id not in gym.registry and ":" not in env_id:
+        known = [*D4RL_PATHS, "hopper-demo", "none", *gym.registry]
+        nearest = difflib.get_close_matches(env_id, known, n=1, cutoff=0)[0]
+        raise UserError(f"Unknown --env-id {env_id}. Did you mean {nearest}?")
+    remedy = "Check --env-id, and install what it needs."
+    with explain(f"Could not make the environment of {env_id}", remedy):
+        env = gym.make(env_id, **kwargs) if dataset is None else minari_env(dataset, **kwargs)
+    if isinstance(env.observation_space, gym.spaces.Dict | gym.spaces.Tuple | Box):
+        env = gym.wrappers.FlattenObservation(env)
+    if env.spec and env.spec.max_episode_steps:
+        return env
+    return gym.wrappers.TimeLimit(env, 1000)
+
+
+def make_eval_env(
+    env_id: str, capture_video: bool, run_dir: Path, eval_episodes: int
+) -> gym.Env | None:
+    """The environment to score the policy in, tried once; or None if there is no simulator."""
+    is_minari = minari_dataset(env_id) is not None
+    if env_id == "none":
+        require(not capture_video, "--capture-video needs an environment. Drop the flag.")
+        return None
+    options = {"render_mode": "rgb_array"} if capture_video else {}
+    try:
+        env = make_env(env_id, **options)
+        check_env(env, env_id)
+    except UserError as error:
+        if not is_minari:
+            raise
+        warn(f"{str(error).splitlines()[0]} Training goes on without a simulator.")
+        return None
+    if not capture_video:
+        return env
+    optional("moviepy", "moviepy")
+    with explain("--capture-video cannot render", "With no screen, set MUJOCO_GL=egl."):
+        env.render()
+    return gym.wrappers.RecordVideo(
+        env,
+        video_folder=f"videos/{run_name(run_dir)}",
+        episode_trigger=lambda episode: episode % eval_episodes == 0,
+        name_prefix=str(int(time.time())),
+    )
+
+
+def check_env(env: gym.Env, env_id: str) -> None:
+    """Refuse an environment that the first evaluation would fail in."""
+    actions = env.action_space
+    if not isinstance(actions, Box) or not isinstance(env.observation_space, Box):
+        raise UserError(f"{env_id} needs Box observations and bounded Box actions.")
+    if np.abs([actions.low, actions.high]).max() >= 1e9:  # infinite in all but name
+        bounds = describe_range(actions.low.ravel(), actions.high.ravel())
+        remedy = "Give it real bounds, or take them from the data with --env-id none."
+        raise UserError(f"{env_id} needs bounded Box actions, but has {bounds}. {remedy}")
+    with explain(f"Could not step {env_id}", "Mend it, or train without it: --env-id none"):
+        env.reset(seed=0)
+        env.step((actions.low + actions.high) / 2)
+
+
+def rollout(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seed: int) -> Columns:
+    """One episode, in D4RL's layout."""
+    obs, _ = env.reset(seed=seed)
+    rows = []
+    terminated = truncated = False
+    while not (terminated or truncated):
+        action = act(obs)
+        next_obs, reward, terminated, truncated, _ = env.step(action)
+        rows.append((obs, action, reward, next_obs, terminated, truncated))
+        obs = next_obs
+    return {key: np.array(column) for key, column in zip(KEYS, zip(*rows))}
+
+
+def time_limit(env: gym.Env | None) -> int:
+    """The most steps that an episode can have."""
+    return 2**62 if env is None else env.get_wrapper_attr("_max_episode_steps")
+
+
+def describe_range(low: ArrayLike, high: ArrayLike) -> str:
+    """Each axis's interval or, if there are many, the one that holds them all."""
+    intervals = np.column_stack([low, high])
+    if len(intervals) > 6:
+        intervals = np.array([[intervals.min(), intervals.max()]])
+    return " x ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in intervals)
+
+
+# --- D4RL's own ---
+
+
+def make_d4rl_env(env_id: str, **kwargs: Any) -> gym.Env:
+    """One of D4RL's environments, rebuilt on Gymnasium."""
+    name, variety = env_id.split("-")[:2]
+    task = TASKS[name]
+    kwargs["max_episode_steps"] = 700 if variety == "umaze" else task.horizon
+    if name == "antmaze":
+        return AntMaze(variety, **kwargs)
+    if name in LOCOMOTION:
+        return make_locomotion(task.gym_id, **kwargs)
+    optional("gymnasium_robotics", "gymnasium-robotics")
+    oldest = min(known for known in gym.registry if known.startswith(f"{task.gym_id}-v"))
+    if name == "kitchen":
+        return make_kitchen(oldest, variety == "mixed", **kwargs)
+    return Adroit(name, gym.make(oldest, **kwargs))
+
+
+def make_locomotion(gym_id: str, **kwargs: Any) -> gym.Env:
+    """v4 keeps D4RL's rules; v5 changes the alive bonus, a foot's friction and Ant's costs."""
+    env = gym.make(gym.spec(gym_id), **kwargs)  # given a spec, Gymnasium does not urge v5
+    restore_physics(cast("MujocoEnv", env.unwrapped))
+    if gym_id == "Ant-v4":  # D4RL's 84 contact forces are all zero
+        space = Box(-np.inf, np.inf, (111,), np.float64)
+        return gym.wrappers.TransformObservation(env, lambda obs: np.pad(obs, (0, 84)), space)
+    return env
+
+
+def restore_physics(env: "MujocoEnv") -> None:
+    """Undo two changes that MuJoCo has made since D4RL was recorded."""
+    # 1. A capsule used to weigh the same as a cylinder that is one radius longer.
+    spec = mujoco.MjSpec.from_file(env.fullpath)
+    model = spec.compile()
+    for geom in spec.geoms:
+        if geom.type == mujoco.mjtGeom.mjGEOM_CAPSULE:
+            capsule = model.geom(geom.id)
+            radius, half_length, _ = capsule.size
+            geom.type = mujoco.mjtGeom.mjGEOM_CYLINDER
+            geom.size[:2] = radius, half_length + radius / 2
+            geom.pos = capsule.pos
+            geom.quat = capsule.quat
+            # Switch off the other two ways of placing it.
+            geom.fromto[0] = np.nan
+            geom.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
+    cylinders = spec.compile()
+    for field in ["body_mass", "body_inertia", "body_ipos", "body_iquat"]:
+        getattr(env.model, field)[:] = getattr(cylinders, field)
+    # 2. A contact's margin was the larger of its geoms' margins, and is now their sum.
+    env.model.geom_margin[:] /= 2
+    mujoco.mj_setConst(env.model, env.data)
+
+
+class AntMaze(gym.Wrapper):
+    """Gymnasium's ant, with D4RL's walls, motors and goal."""
+
+    def __init__(self, maze: str, **kwargs: Any) -> None:
+        spec = mujoco.MjSpec.from_file(
+            str(Path(gym.__file__).parent / "envs/mujoco/assets/ant.xml")
+        )
+        spec.option.timestep = 0.02
+        _, rows = MAZES[maze]
+        for i, row in enumerate(rows.split()):
+            for j, cell in enumerate(row):
+                centre = 4.0 * np.array([j - 1, i - 1])
+                if cell == "G":
+                    self.goal_cell = centre
+                if cell == "#":
+                    box = mujoco.mjtGeom.mjGEOM_BOX
+                    spec.worldbody.add_geom(
+                        type=box, pos=[*centre, 1], size=[2, 2, 1], conaffinity=1
+                    )
+        for geom in spec.geoms:
+            geom.solimp[:3] = 0.8, 0.8, 0.01
+        for motor in spec.actuators:
+            motor.gear[0] = 30
+        kwargs["terminate_when_unhealthy"] = False
+        kwargs["exclude_current_positions_from_observation"] = False
+        kwargs["include_cfrc_ext_in_observation"] = False
+        with tempfile.TemporaryDirectory() as folder:
+            xml = Path(folder, "maze.xml")
+            xml.write_text(spec.to_xml())
+            super().__init__(gym.make("Ant-v5", xml_file=str(xml), **kwargs))
+            restore_physics(cast("MujocoEnv", self.unwrapped))
+
+    def reset(self, **kwargs: Any) -> tuple[np.ndarray, dict]:
+        """Start at the origin, and draw a goal."""
+        obs, info = self.env.reset(**kwargs)
+        obs[3:7] /= np.linalg.norm(obs[3:7])  # the reset's noise leaves the quaternion off length
+        self.goal = self.goal_cell + self.np_random.uniform(0, 1, 2)
+        self.goal += self.np_random.uniform(0, 0.5, 2)
+        return obs, info
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
+        """Pay 1 and end the episode at the goal."""
+        obs, _, _, truncated, info = self.env.step(action)
+        arrived = math.dist(obs[:2], self.goal) <= 0.5
+        return obs, float(arrived), arrived, truncated, info
+
+
+class Adroit(gym.Wrapper):
+    """An Adroit task of gymnasium-robotics, with D4RL's reward and ending."""
+
+    def __init__(self, name: str, env: gym.Env) -> None:
+        super().__init__(env)
+        self.name = name
+        # Some releases reward the palm's distance from the object, which D4RL penalises.
+        # Moving the palm far away for one step shows which kind this is.
+        hand = cast("MujocoEnv", env.unwrapped)
+        palm = hand.model.site("S_grasp")
+        home = palm.pos.copy()
+        palm.pos += 1e4
+        _, reward, *_ = hand.step(np.zeros(hand.model.nu))
+        palm.pos = home
+        self.wrong_sign = reward > 100
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, SupportsFloat, bool, bool, dict]:
+        """Turn the palm's reward into a penalty if need be, and end when the pen is dropped."""
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        if self.wrong_sign:
+            reach = {"door": obs[35:38], "hammer": obs[33:36] - obs[36:39], "relocate": obs[30:33]}
+            reward = float(reward) - 0.2 * math.hypot(*reach[self.name])
+        dropped = self.name == "pen" and bool(obs[26] < 0.075)
+        return obs, reward, terminated or dropped, truncated, info
+
+
+def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
+    """Franka Kitchen with D4RL's four subtasks, noise and observations."""
+    tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
+    kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
+    env = gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs)
+    kitchen = sys.modules[type(env.unwrapped).__module__]
+    goal = np.zeros(30)
+    for task in tasks:
+        goal[kitchen.OBS_ELEMENT_INDICES[task]] = kitchen.OBS_ELEMENT_GOALS[task]
+
+    def as_in_d4rl(obs: dict[str, np.ndarray]) -> np.ndarray:
+        robot = obs["observation"][:9]  # positions, without the velocities that follow them
+        objects = obs["observation"][18:39]
+        return np.concatenate([robot, objects, goal])
+
+    space = Box(-np.inf, np.inf, (60,), np.float64)
+    return gym.wrappers.TransformObservation(env, as_in_d4rl, space)

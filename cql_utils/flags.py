@@ -1,0 +1,179 @@
+"""The command line of any dataclass of settings: its defaults, its checks and its errors."""
+
+import functools
+import math
+import re
+import signal
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields, make_dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+import tyro
+
+from cql_utils import machine, runs
+from cql_utils.errors import UserError, cause, require
+
+Settings = TypeVar("Settings")
+Values = dict[str, Any]  # of settings, by name
+
+MAY_CHANGE = {  # between one part of a run and the next
+    *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps"),
+    *("run_dir", "exp_name", "dataset", "cuda", "compile", "torch_deterministic"),
+    *("capture_video", "track", "wandb_project_name", "wandb_entity"),
+}
+_RULES: list[tuple[str, str, Callable[[Any], bool]]] = [  # some names, and what each must be
+    (
+        "total_timesteps eval_frequency eval_episodes batch_size hidden_size critic_layers "
+        "num_critics cql_num_actions q_lr policy_lr reward_scale num_quantiles num_channels "
+        "target_network_frequency learning_rate",
+        "positive",
+        lambda x: 0 < x < math.inf,
+    ),
+    ("seed bc_steps cql_alpha", "at least 0 and below 2**31", lambda x: 0 <= x < 2**31),
+    ("cql_threshold reward_shift cql_gap_min", "finite", lambda x: x is None or math.isfinite(x)),
+    ("gamma", "at least 0 and below 1", lambda x: 0 <= x < 1),
+    ("tau policy_tau data_fraction", "above 0 and at most 1", lambda x: 0 < x <= 1),
+    ("cql_variant", "h, rho or var", lambda x: x in ("h", "rho", "var")),
+    ("num_checkpoints", "from 1 to 50", lambda x: 1 <= x <= 50),
+    ("eval_max_steps", "from 1 to the emulator's 27,000", lambda x: 1 <= x <= 27_000),
+    ("data_run", "from 1 to 5", lambda x: 1 <= x <= 5),
+]
+
+
+def flag(name: str) -> str:
+    """A setting's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+# --- Defaults ---
+
+
+def layered_defaults(preset: Callable[[Values], Values]) -> Callable[[Settings], Settings]:
+    """Make a dataclass fill in what its caller left out: from a saved run, or else the preset."""
+
+    def decorate(cls: Any) -> Any:
+        plain_init = cls.__init__
+
+        @functools.wraps(plain_init)  # so that help() still lists the fields
+        def layered_init(self: object, **given: Any) -> None:
+            given |= {name: str(value) for name, value in given.items() if isinstance(value, Path)}
+            defaults = saved_settings(cls, given.get("run_dir")) or preset(given)
+            plain_init(self, **(defaults | given))
+
+        cls.__init__ = layered_init
+        return cls
+
+    return decorate
+
+
+def saved_settings(cls: type, run_dir: str | Path | None) -> Values:
+    """The settings of the run in this folder, or an empty dict."""
+    saved = runs.load_checkpoint(run_dir).get("args")
+    if not saved:
+        return {}
+    # A setting that is newer than the run gets the dataclass's default, and never a preset's.
+    defaults = _plain_defaults(cls)
+    require(saved.keys() <= defaults.keys(), f"{run_dir}/checkpoint.pt {runs.FOREIGN}")
+    return defaults | saved
+
+
+def _plain_defaults(cls: type) -> Values:
+    """The dataclass's own defaults, before any preset."""
+    return {field.name: field.default for field in fields(cls)}
+
+
+def defaults_for(cls: type[Settings], argv: list[str]) -> Settings:
+    """The defaults that follow from the flags in `argv`, found by parsing them once."""
+    words = [word for word in argv if word not in ("-h", "--help")]
+    first = vars(tyro.cli(cls, args=words))
+    plain = _plain_defaults(cls)
+    defaults = cls(**{name: value for name, value in first.items() if value != plain[name]})
+    if words != argv:
+        show_help(defaults)
+    return defaults
+
+
+def show_help(defaults: Any) -> None:
+    """List the flags under the three classes that they inherit from, and exit."""
+    groups = dict(zip(["algorithm", "task", "run"], reversed(type(defaults).__bases__)))
+    grouped = make_dataclass("Flags", groups.items())
+    shown = [
+        group(**{field.name: getattr(defaults, field.name) for field in fields(group)})
+        for group in groups.values()
+    ]
+    flat = (tyro.conf.OmitArgPrefixes,)
+    tyro.cli(
+        grouped, args=["-h"], default=grouped(*shown), description=defaults.__doc__, config=flat
+    )
+
+
+def print_settings(settings: Any) -> None:
+    """Print CQL's settings, and any other that is not at its default. run.json has them all."""
+    plain = _plain_defaults(type(settings))
+    cql = []
+    others = []
+    for name, value in asdict(settings).items():
+        if name.startswith("cql_"):
+            cql.append(f"{name.removeprefix('cql_')}={value}")
+        elif value != plain[name] and name not in ("env_id", "seed", "total_timesteps"):
+            others.append(f"{name}={value}")
+    for title, items in {"CQL": cql, "Other settings": others or ["the defaults"]}.items():
+        print(textwrap.fill(f"{title}: {', '.join(items)}", 100, subsequent_indent="    "))
+
+
+# --- Checks ---
+
+
+def check_values(values: Values) -> None:
+    """Refuse settings that make no sense."""
+    for names, wanted, is_valid in _RULES:
+        check(values, names, wanted, is_valid)
+    alpha = values["cql_alpha"]
+    check(values, "cql_alpha_min", "between 0 and --cql-alpha", lambda x: 0 <= x <= alpha)
+    if values.get("cql_variant") == "var":
+        check(values, "cql_num_actions", "at least 2 for CQL(var)", lambda x: x > 1)
+        check(values, "cql_resample", "off for CQL(var), which has no softmax", lambda x: not x)
+
+
+def check(values: Values, names: str, wanted: str, is_valid: Callable[[Any], bool]) -> None:
+    """Refuse any of the settings in `names` that is present, and not as `wanted`."""
+    for name in names.split():
+        if name in values:
+            require(is_valid(values[name]), f"{flag(name)} must be {wanted}, not {values[name]}.")
+
+
+def refuse_changes(settings: Any) -> None:
+    """Refuse to continue a saved run with another algorithm or other data."""
+    for name, old in saved_settings(type(settings), settings.run_dir).items():
+        if name not in MAY_CHANGE and getattr(settings, name) != old:
+            remedy = "Keep it, or use another --run-dir."
+            raise UserError(f"This run began with {flag(name)} {old}. {remedy}")
+
+
+@contextmanager
+def as_a_program(memory_flags: str) -> Iterator[None]:
+    """Take the process over for one run, whose errors are then short messages."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too cleans up
+    machine.keep_freed_memory()
+    try:
+        yield
+    except (UserError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. To continue, repeat the command with --run-dir and its folder.")
+    except torch._dynamo.exc.ShortenTraceback as error:  # what a failed compilation raises
+        needs = "a C++ compiler"
+        if "triton" in repr(error).lower():
+            needs = "Triton, and a GPU that it supports"
+        sys.exit(f"Error: --compile failed ({cause(error)}).\nIt needs {needs}; or drop the flag.")
+    except (MemoryError, RuntimeError) as error:
+        # On the CPU, torch raises a plain RuntimeError.
+        too_large = re.search("out of memory|DefaultCPUAllocator|bad_alloc", str(error))
+        if not isinstance(error, MemoryError) and not too_large:
+            raise
+        sys.exit(f"Error: out of memory. Lower {memory_flags}.")

@@ -1,0 +1,124 @@
+"""The file formats of the DQN Replay data, each read as a stream of rows."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tfrecord
+from PIL import Image
+
+from cql_utils.errors import explain, require
+
+
+class Row(NamedTuple):
+    """One step, as every source gives it."""
+
+    frame: np.ndarray  # [84, 84], the newest of the state's four
+    action: int
+    reward: float
+    terminal: bool
+    end: bool  # the episode stops here, which it may also do because the file does
+
+
+FRAME_BYTES = 84 * 84
+# As in Dopamine, three blank rows go before an episode, to fill its first stacks of frames.
+PADDING = [Row(np.zeros((84, 84), np.uint8), 0, 0.0, False, False)] * 3
+REPAIR = "Restore it or, if it is a damaged download, delete it."
+
+
+def read_dopamine(path: Path) -> Iterator[Row]:
+    """Stream the DQN Replay checkpoint whose actions are in `path`, unpacking only as needed."""
+
+    def sibling(column: str) -> Path:
+        return path.with_name(path.name.replace("action", column))
+
+    def load_column(file: Path, size: int) -> np.ndarray:
+        array = load_array(file).ravel()
+        require(len(array) == size, f"{file} has {len(array)} values, not {size}. {REPAIR}")
+        return array
+
+    frames_path = sibling("observation")
+    with explain(f"Cannot use {frames_path}", REPAIR), gzip.open(frames_path) as file:
+        np.lib.format.read_magic(file)
+        shape, is_transposed, dtype = np.lib.format.read_array_header_1_0(file)
+        is_frames = shape[1:] == (84, 84) and dtype == np.uint8 and not is_transposed
+        require(is_frames, f"{frames_path} has no 84 x 84 frames. {REPAIR}")
+        capacity = shape[0]
+        actions = load_column(path, capacity)
+        rewards = load_column(sibling("reward"), capacity)
+        terminals = load_column(sibling("terminal"), capacity) != 0
+
+        def read_row(i: int) -> Row:
+            frame = np.frombuffer(file.read(FRAME_BYTES), np.uint8).reshape(84, 84)
+            return Row(frame, actions[i], rewards[i], terminals[i], terminals[i])
+
+        # The buffer is a ring, and add_count gives its cursor, past which rows are stale.
+        count_path = path.with_name(path.name.replace("$store$_action", "add_count"))
+        if count_path != path and count_path.exists():
+            added = load_column(count_path, 1)[0]
+            yield from map(read_row, range((added - 1) % capacity + 1))
+        else:
+            yield from until_unfilled(map(read_row, range(capacity)))
+
+
+def until_unfilled(rows: Iterator[Row]) -> Iterator[Row]:
+    """The rows of a buffer, less the blank frames at its end that were never written."""
+    has_begun = False
+    held_back = []  # padding and dark screens are blank too, but a lit frame follows them
+    for row in rows:
+        held_back.append(row)
+        is_lit = bool(row.frame.any())
+        has_begun |= is_lit
+        if is_lit or not has_begun:
+            yield from held_back
+            held_back.clear()
+        elif len(held_back) > 1000:
+            return
+
+
+def load_array(path: Path) -> np.ndarray:
+    """A gzipped .npy file."""
+    with explain(f"Cannot use {path}", REPAIR):
+        return np.load(io.BytesIO(gzip.decompress(path.read_bytes())), allow_pickle=False)
+
+
+def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
+    """Stream an RL Unplugged shard, which has a record for each episode."""
+    if is_first:  # a later shard may start in the middle of an episode
+        yield from PADDING
+    for record in read_records(chunks):
+        episode = tfrecord.example_pb2.Example.FromString(record).features.feature
+        pngs = episode["observations"].bytes_list.value
+        actions = episode["actions"].int64_list.value
+        rewards = episode["clipped_rewards"].float_list.value
+        discounts = episode["discounts"].float_list.value
+        steps = zip(pngs, actions, rewards, discounts, strict=True)
+        for number, (png, action, reward, discount) in enumerate(steps, start=1):
+            frame = np.asarray(Image.open(io.BytesIO(png)))
+            yield Row(frame, action, reward, terminal=discount == 0, end=number == len(pngs))
+        yield from PADDING
+
+
+def read_records(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Stream a gzip of TFRecords, pulling no more chunks than the caller needs."""
+    gunzip = zlib.decompressobj(wbits=31)
+    buffer = bytearray()
+    for chunk in chunks:
+        buffer += gunzip.decompress(chunk)
+        while True:
+            # 8 bytes of length and 4 of checksum, then the record, then 4 of its own checksum.
+            stop = 12 + int.from_bytes(buffer[:8], "little")
+            if len(buffer) < stop + 4:
+                break
+            record = bytes(buffer[12:stop])
+            if tfrecord.TFRecordWriter.masked_crc(record) != buffer[stop : stop + 4]:
+                raise ValueError("a record has the wrong checksum")
+            del buffer[: stop + 4]
+            yield record
+        if gunzip.eof and not buffer:
+            return
+    raise EOFError("it ends early")

@@ -1,0 +1,164 @@
+"""The run folder: its name, its lock, its logs and its checkpoint."""
+
+import copy
+import importlib.metadata
+import json
+import os
+import re
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Protocol
+
+import filelock
+import torch
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+from cql_utils.errors import UserError, explain, optional, require
+from cql_utils.files import atomic
+
+Metrics = dict[str, float]
+FORMAT_VERSION = 1
+FOREIGN = "is from another script or a newer release. Use that, or another --run-dir."
+
+
+class _Agent(Protocol):
+    """What a checkpoint needs of either script's CQL."""
+
+    args: Any
+    device: torch.device
+    optimizer: torch.optim.Adam
+
+    def state_dict(self) -> dict[str, Any]: ...
+    def load_state_dict(self, state_dict: dict[str, Any]) -> object: ...
+
+
+def new_folder(env_id: str, exp_name: str, seed: int) -> Path:
+    """A name for a run that was given no --run-dir."""
+    task = re.sub(r'[<>:"/\\|?*]', "_", env_id)  # Windows allows none of these in a name
+    milliseconds = time.time_ns() // 10**6
+    return Path(f"runs/{task}__{exp_name}__{seed}__{milliseconds}")
+
+
+def run_name(run_dir: Path) -> str:
+    """The folder's name, after its parents' if it is just a number, as a sweep's seeds are."""
+    return "__".join(run_dir.absolute().parts[1:][-3:]) if run_dir.name.isdigit() else run_dir.name
+
+
+@contextmanager
+def claim(run_dir: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system frees the lock however this one ends."""
+    is_new = not run_dir.exists()
+    run_dir.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(run_dir / "run.lock", timeout=0)
+    try:
+        if os.access(run_dir, os.W_OK):  # a read-only run can still be evaluated
+            lock.acquire()
+    except filelock.Timeout:
+        remedy = "Wait for it, or use another --run-dir."
+        raise UserError(f"Another run is using {run_dir}. {remedy}") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.remove(lock.lock_file)
+            if is_new:
+                run_dir.rmdir()  # succeeds only if the run was refused before it wrote anything
+        lock.release()
+
+
+@contextmanager
+def open_log(
+    run_dir: Path, settings: dict[str, Any], stats: Mapping[str, Any], saved_step: int
+) -> Iterator[SummaryWriter]:
+    """Write run.json, and open TensorBoard's log, which --track copies to Weights & Biases."""
+    versions = {package.name: package.version for package in importlib.metadata.distributions()}
+    description = {"args": settings, "dataset": stats, "versions": versions}
+    with atomic(run_dir / "run.json") as path:
+        path.write_text(json.dumps(description, indent=2))
+    tracker = start_wandb(run_dir, settings) if settings["track"] else nullcontext()
+    # purge_step hides what a killed run logged after its last checkpoint.
+    with tracker, SummaryWriter(run_dir, purge_step=saved_step + 1) as writer:
+        yield writer
+
+
+def start_wandb(run_dir: Path, settings: dict[str, Any]) -> AbstractContextManager:
+    """Start this folder's Weights & Biases run, or continue it."""
+    wandb = optional("wandb", "wandb")
+    id_file = run_dir / "wandb-id.txt"
+    if not id_file.exists():
+        with atomic(id_file) as path:
+            path.write_text(uuid.uuid4().hex)
+    with explain("--track could not start", "Try: wandb login"):
+        return wandb.init(
+            project=settings["wandb_project_name"],
+            entity=settings["wandb_entity"],
+            id=id_file.read_text(),
+            resume="allow",
+            name=run_name(run_dir),
+            config=settings,
+            allow_val_change=True,
+            sync_tensorboard=True,
+            save_code=True,
+        )
+
+
+def save_run(
+    run_dir: Path,
+    agent: _Agent,
+    policy: nn.Module,
+    stats: Mapping[str, Any],
+    history: list[Metrics],
+) -> None:
+    """Write the policy, the metrics and, last so that the others are never older, a checkpoint."""
+    on_cpu = copy.deepcopy(policy).cpu().requires_grad_(False)
+    any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
+    exported = torch.export.export(on_cpu, (policy.example,), dynamic_shapes=any_batch_size)
+    with atomic(run_dir / "policy.pt2") as path:
+        torch.export.save(exported, path)
+    with atomic(run_dir / "metrics.jsonl") as path:
+        path.write_text("".join(json.dumps(metrics) + "\n" for metrics in history))
+    checkpoint = {
+        "format": FORMAT_VERSION,
+        "args": asdict(agent.args),
+        "dataset": stats,
+        "history": history,
+        "agent": agent.state_dict(),
+        "optimizer": agent.optimizer.state_dict(),
+        "rng": torch.get_rng_state(),
+        "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
+    }
+    with atomic(run_dir / "checkpoint.pt") as path:
+        torch.save(checkpoint, path)
+
+
+def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
+    """What `save_run` left in the folder, or an empty dict."""
+    if run_dir is None or not Path(run_dir, "checkpoint.pt").exists():
+        return {}
+    path = Path(run_dir, "checkpoint.pt")
+    with explain(f"{path} is damaged or not a checkpoint", "Restore it, or use another --run-dir."):
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        require(saved["format"] <= FORMAT_VERSION and saved["args"], f"{path} {FOREIGN}")
+    return saved
+
+
+def restore(run_dir: Path, agent: _Agent, stats: Mapping[str, Any]) -> list[Metrics]:
+    """Load the run's checkpoint, if it has one, and return its evaluations so far."""
+    saved = load_checkpoint(run_dir)
+    if not saved:
+        return []
+    require(
+        saved["dataset"]["checksum"] == stats["checksum"],
+        f"{run_dir} began with other data. Give the same --dataset, or another --run-dir.",
+    )
+    agent.load_state_dict(saved["agent"])
+    agent.optimizer.load_state_dict(saved["optimizer"])
+    torch.set_rng_state(saved["rng"])
+    if saved["cuda_rng"] is not None and agent.device.type == "cuda":
+        torch.cuda.set_rng_state(saved["cuda_rng"])
+    return saved["history"]
