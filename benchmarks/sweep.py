@@ -22,11 +22,11 @@ from typing import Any, Literal
 import submitit
 import torch
 import tyro
-from filelock import FileLock
 from report import Curve, Curves, plot, table
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from cql_utils.errors import UserError, require
+from cql_utils.files import waiting_lock
 from cql_utils.flags import MAY_CHANGE
 from cql_utils.machine import keep_freed_memory
 from cql_utils.runs import load_checkpoint
@@ -71,7 +71,7 @@ class Run(submitit.helpers.Checkpointable):
             load_script("emulate_bf16").install()
         folder = Path(self.settings["run_dir"])
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".lock"):  # wait for any job of an earlier sweep, rather than fail
+        with waiting_lock(folder / ".lock"):  # a job of an earlier sweep may still be at work
             script.main(script.Args(**self.settings))
         require(
             self.curve(),
@@ -184,6 +184,9 @@ def main(sweep: Sweep) -> Curves:
             f"Starting {len(unfinished)} of {len(runs)} runs. Output: {sweep.out}/logs",
             flush=True,
         )
+        for run in unfinished:
+            if Path(run.settings["run_dir"], "run.lock").exists():
+                print(f"{run.settings['run_dir']}: waits for any earlier job that still has it")
         execute(sweep, unfinished)
     curves, name = {key: run.curve() for key, run in runs.items()}, sweep.grid or "results"
     Path(sweep.out, f"{name}.md").write_text(table(curves))

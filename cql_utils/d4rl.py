@@ -2,17 +2,18 @@
 
 import hashlib
 import os
+from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-import filelock
 import h5py
 import numpy as np
 from tqdm import tqdm
 
-from cql_utils.downloads import NotHosted, read_chunks
-from cql_utils.errors import UserError, cause, require
+from cql_utils.downloads import Changed, NotHosted, read_chunks
+from cql_utils.errors import UserError, cause, require, warn
+from cql_utils.files import waiting_lock
 
 Columns = dict[str, np.ndarray]  # a dataset in D4RL's layout: an array for each of KEYS
 KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
@@ -103,33 +104,63 @@ HOSTS = [
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
 ]
-CHECKSUMS = {  # the start of each file's SHA-256, where TensorFlow Datasets publishes it
+CHECKSUMS = {  # the start of each SHA-256, from TensorFlow Datasets, which lacks Kitchen's
+    "ant-expert-v2": "36db6bf41cd06aba",
+    "ant-full-replay-v2": "ceb16622167a9a44",
+    "ant-medium-expert-v2": "7ebcf78fe75885ec",
+    "ant-medium-replay-v2": "0fe15d06d96cdd49",
+    "ant-medium-v2": "1ada99d2ccce1476",
+    "ant-random-v2": "f9f61c047c16d999",
     "antmaze-large-diverse-v2": "84f775eb7956ea9c",
     "antmaze-large-play-v2": "6d353df245782992",
     "antmaze-medium-diverse-v2": "ad9dcbac05d1f874",
     "antmaze-medium-play-v2": "c9fec1c1daad97c7",
     "antmaze-umaze-diverse-v2": "c771dd63963cd7d9",
     "antmaze-umaze-v2": "5ef15257771c50ef",
+    "door-cloned-v1": "1f6a60ecc4d2a2e5",
+    "door-expert-v1": "66df4cd4e0a1e0b7",
+    "door-human-v1": "f9691288c3ddf2b4",
+    "halfcheetah-expert-v0": "1959944d9dbff4a7",
     "halfcheetah-expert-v2": "d9fe53bb994eb1e2",
     "halfcheetah-full-replay-v2": "27fdf7ea86e5a2cb",
+    "halfcheetah-medium-expert-v0": "c9c90f6b9fca3caa",
     "halfcheetah-medium-expert-v2": "015db75dae5bbe8e",
+    "halfcheetah-medium-replay-v0": "61270f65dcadddae",
     "halfcheetah-medium-replay-v2": "48d494a4770c11f4",
+    "halfcheetah-medium-v0": "fcaf602daa063c30",
     "halfcheetah-medium-v2": "41324e8487a9556d",
+    "halfcheetah-random-v0": "5ba6381942a51100",
     "halfcheetah-random-v2": "25407aef85b5d16c",
+    "hammer-cloned-v1": "e48d75b159bdd72f",
+    "hammer-expert-v1": "1c069a0f6e485249",
+    "hammer-human-v1": "3e42f3f49b5c92a9",
+    "hopper-expert-v0": "6fea535033d962ef",
     "hopper-expert-v2": "01aa219a5f8eea5e",
     "hopper-full-replay-v2": "56baf95963c51c1e",
+    "hopper-medium-expert-v0": "3a024c1ecb4ff816",
     "hopper-medium-expert-v2": "9d51ad87f8c905be",
+    "hopper-medium-replay-v0": "901797e3f21a963b",
     "hopper-medium-replay-v2": "e121c5f7c9857a30",
+    "hopper-medium-v0": "3e6530f00ba134b3",
     "hopper-medium-v2": "5bdf1bc4a713c829",
+    "hopper-random-v0": "667e8a78d3460d19",
     "hopper-random-v2": "63103ef7059db4c0",
     "pen-cloned-v1": "6d1a982cee195050",
     "pen-expert-v1": "3791b8ca6a802061",
     "pen-human-v1": "209e345b2150b633",
+    "relocate-cloned-v1": "8baf2b7f0a7e44e6",
+    "relocate-expert-v1": "ab13714637424e63",
+    "relocate-human-v1": "8820800fd733153f",
+    "walker2d-expert-v0": "6b24651d8643f608",
     "walker2d-expert-v2": "2985dc3d436a8baa",
     "walker2d-full-replay-v2": "f2720f9d27b2acef",
+    "walker2d-medium-expert-v0": "62b612b2fe593142",
     "walker2d-medium-expert-v2": "6b8d7f868c45bbae",
+    "walker2d-medium-replay-v0": "d23588d4e07e58cb",
     "walker2d-medium-replay-v2": "e75de96a4f77acf7",
+    "walker2d-medium-v0": "181a62086f3f2877",
     "walker2d-medium-v2": "cf00f43add04c17f",
+    "walker2d-random-v0": "b68931aeb97c9c55",
     "walker2d-random-v2": "4e863bb6090cf4a4",
 }
 NOT_HOSTED = "The host may have moved it."
@@ -147,7 +178,7 @@ def download(env_id: str) -> Path:
         urls = [f"{base.rstrip('/')}/{name}"]
     path.parent.mkdir(parents=True, exist_ok=True)
     failures = []
-    with filelock.FileLock(f"{path}.lock"):  # a sweep's runs all want the file at once
+    with waiting_lock(Path(f"{path}.lock")):  # a sweep's runs all want the file at once
         for url in urls:
             try:
                 if not path.exists():
@@ -165,15 +196,33 @@ def download(env_id: str) -> Path:
 def download_from(url: str, path: Path, checksum: str) -> None:
     """Finish the partial file beside `path`, and give it that name if it is sound."""
     partial = Path(f"{path}.partial")
+    version_file = Path(f"{path}.version")
+    for tries_left in (2, 1, 0):
+        was_begun = partial.exists() and partial.stat().st_size > 0
+        try:
+            # With no checksum, only the host can say that old bytes and new belong together.
+            _check(read_chunks(partial, url, None if checksum else version_file), partial, checksum)
+            break
+        except (Changed, ValueError) as error:
+            partial.unlink()
+            version_file.unlink(missing_ok=True)
+            may_help = was_begun or isinstance(error, Changed)
+            require(may_help and tries_left, f"Could not download {url} ({cause(error)}).")
+            warn(f"starting {path.name} again ({cause(error)}).")
+    partial.replace(path)
+    version_file.unlink(missing_ok=True)
+
+
+def _check(chunks: Iterable[bytes], partial: Path, checksum: str) -> None:
+    """Draw all of a file's chunks, and raise ValueError unless they make the right file."""
     digest = hashlib.sha256()
-    with tqdm(desc=path.name, unit="B", unit_scale=True, leave=False) as progress:
-        for chunk in read_chunks(partial, url):
+    with tqdm(desc=partial.stem, unit="B", unit_scale=True, leave=False) as progress:
+        for chunk in chunks:
             digest.update(chunk)
             progress.update(len(chunk))
+    if not digest.hexdigest().startswith(checksum):
+        raise ValueError("wrong checksum")
     try:
-        require(digest.hexdigest().startswith(checksum), "wrong checksum")
-        h5py.File(partial).close()  # without a checksum, this still catches an error page
-    except (OSError, UserError) as error:
-        partial.unlink()
-        raise UserError(f"Could not download {url} ({cause(error)}).") from error
-    partial.replace(path)
+        h5py.File(partial, locking=False).close()
+    except OSError as error:
+        raise ValueError("not a whole HDF5 file") from error

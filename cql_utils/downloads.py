@@ -1,5 +1,6 @@
 """Fetching a file in a way that survives a bad connection."""
 
+import email.utils
 import time
 from collections.abc import Iterator
 from http import HTTPStatus
@@ -7,17 +8,24 @@ from pathlib import Path
 
 import requests
 
-from cql_utils.errors import UserError, cause, require
+from cql_utils.errors import UserError, cause, require, warn
 
 TIMEOUTS = (6, 15)  # seconds to connect, and to wait for more bytes
 PAUSES = (0.5, 1, 2, 4)  # seconds before each retry; new bytes start the list again
+LONGEST_WAIT = 300  # seconds, for a host that asks us to wait
 
 
 class NotHosted(UserError):
     """The host will not give this file, so asking again is of no use."""
 
 
-def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
+class Changed(UserError):
+    """The bytes so far may be from another version of the file."""
+
+
+def read_chunks(
+    path: Path, url: str | None = None, version_file: Path | None = None
+) -> Iterator[bytes]:
     """The bytes of `path` and then, if the caller wants more, the rest of `url`, saved to it."""
     if url:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -27,27 +35,26 @@ def read_chunks(path: Path, url: str | None = None) -> Iterator[bytes]:
         while chunk := file.read(2**16):
             yield chunk
         if url:
-            for chunk in fetch(url, file.tell()):
+            for chunk in fetch(url, file.tell(), version_file):
                 file.write(chunk)
                 yield chunk
 
 
-def fetch(url: str, start: int) -> Iterator[bytes]:
-    """The bytes of `url` from `start` on. After a passing failure, carry on from the last one."""
+def fetch(url: str, start: int, version_file: Path | None = None) -> Iterator[bytes]:
+    """The bytes of `url` from `start` on. After a passing failure, carry on from the last one.
+
+    Given a `version_file` to keep its word in, the host must vouch that the file is unchanged.
+    """
     began = time.monotonic()
     answered = False
     pauses = list(PAUSES)
     while True:
-        headers = {"Range": f"bytes={start}-", "Accept-Encoding": "identity"}
         asked_from = start
         try:
-            with requests.get(url, headers=headers, stream=True, timeout=TIMEOUTS) as response:
+            with _request(url, start, version_file) as response:
                 answered = True
                 if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                     return  # we have it all
-                response.raise_for_status()
-                is_page = "text/html" in response.headers.get("Content-Type", "")
-                require(not is_page, f"{url} gave a web page. Does this network need a login?")
                 position = 0  # a plain server ignores the range, and starts again
                 size = response.headers.get("Content-Length")
                 if response.status_code == HTTPStatus.PARTIAL_CONTENT:
@@ -60,7 +67,8 @@ def fetch(url: str, start: int) -> Iterator[bytes]:
                         start = position
                         pauses = list(PAUSES)
                 # Without a size, a cut looks like the end, so ask until nothing new comes.
-                if str(position) == size or start == asked_from:
+                may_ask_again = version_file is None or _version(response)
+                if str(position) == size or start == asked_from or not may_ask_again:
                     return
         except requests.RequestException as error:
             status = 0 if error.response is None else error.response.status_code
@@ -70,4 +78,45 @@ def fetch(url: str, start: int) -> Iterator[bytes]:
             bad_address = isinstance(error, ValueError)
             if not pauses or bad_address or (offline and time.monotonic() - began > 3):
                 raise UserError(f"Could not download {url} ({cause(error)}).") from error
-            time.sleep(pauses.pop(0))
+            _wait(url, pauses.pop(0), error.response)
+
+
+def _request(url: str, start: int, version_file: Path | None) -> requests.Response:
+    """Ask for the bytes from `start` on, and refuse a reply that is not of the same file."""
+    headers = {"Range": f"bytes={start}-", "Accept-Encoding": "identity"}
+    if version_file and start:
+        headers["If-Range"] = version_file.read_text() if version_file.exists() else ""
+        if not headers["If-Range"]:
+            raise Changed("the host cannot say that the file is unchanged")
+    response = requests.get(url, headers=headers, stream=True, timeout=TIMEOUTS)
+    if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+        return response
+    response.raise_for_status()
+    is_page = "text/html" in response.headers.get("Content-Type", "")
+    require(not is_page, f"{url} gave a web page. Does this network need a login?")
+    if version_file and not start:
+        version_file.write_text(_version(response))
+    elif version_file and _version(response) != headers["If-Range"]:
+        raise Changed("the file has changed on the host")
+    return response
+
+
+def _version(response: requests.Response) -> str:
+    """The host's name for this version of the file, if If-Range may use it. A weak ETag is not."""
+    etag = response.headers.get("ETag", "")
+    return "" if etag.startswith("W/") else etag or response.headers.get("Last-Modified", "")
+
+
+def _wait(url: str, pause: float, response: requests.Response | None) -> None:
+    """Pause before a retry: for longer, if the host's Retry-After gives seconds or a date."""
+    retry_after = "" if response is None else response.headers.get("Retry-After", "").strip()
+    asked = 0.0
+    if retry_after.isdecimal():
+        asked = float(retry_after)
+    elif date := email.utils.parsedate_tz(retry_after):
+        asked = email.utils.mktime_tz(date) - time.time()
+    if asked > pause:
+        busy = f"{url} is busy, and asks us to wait {asked:.0f} s."
+        require(asked <= LONGEST_WAIT, f"{busy} We wait at most {LONGEST_WAIT}.")
+        warn(f"{busy} Waiting.")
+    time.sleep(max(pause, asked))

@@ -4,6 +4,8 @@ import ctypes
 import os
 import platform
 import shutil
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -43,11 +45,25 @@ def why_no_gpu() -> str:
 
 
 def free_memory() -> float:
-    """The bytes of main memory that are available, within a container's limit if there is one."""
-    free = psutil.virtual_memory().available
-    container = Path("/sys/fs/cgroup/memory.max")
-    limit = container.read_text().strip() if container.exists() else ""
-    return min(free, int(limit)) if limit.isdigit() else free
+    """The bytes of main memory that are available, within any container's or job's limit."""
+    return min([psutil.virtual_memory().available, *_cgroup_limits(Path("/"))])
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's cgroup and of its parents, where Slurm puts a job's."""
+    membership = root / "proc/self/cgroup"
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, name = line.split(":", 2)
+        if not controllers:  # cgroup v2
+            mount, limit_name = "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):  # v1
+            mount, limit_name = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                yield int((root / mount / folder / limit_name).read_text())
 
 
 def keep_freed_memory() -> None:

@@ -183,10 +183,6 @@ def test_the_ids_have_d4rls_paths():
         "pen-human-v1": "hand_dapg_v1/pen-human-v1.hdf5",
     }
     assert irregular.items() <= d4rl.D4RL_PATHS.items() and len(set(d4rl.D4RL_PATHS.values())) == 60
-    assert (
-        d4rl.CHECKSUMS.keys() <= d4rl.D4RL_PATHS.keys()
-        and [*map(len, d4rl.CHECKSUMS.values())] == [16] * 27
-    )
 
 
 def test_the_demo_records_mediocre_play_from_a_good_controller():

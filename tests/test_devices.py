@@ -170,3 +170,13 @@ def test_a_second_agent_with_another_float_setting_compiles_it_as_a_constant(scr
         agent, batch = agent_and_batch(script, compile=True, gamma=gamma)
         agent.update(batch, 1)
     assert len(inputs) == 2 and inputs[0] == inputs[1]
+
+
+@both
+def test_a_kept_loss_outlives_a_graph_that_reuses_its_output(script):
+    agent, batch = agent_and_batch(script)
+    output = torch.zeros(())
+    agent.register_forward_hook(lambda _, __, loss: output.detach().copy_(loss))
+    first = agent.update(batch, 1)
+    value = first.item()
+    assert agent.update(batch, 2) != value and first == value

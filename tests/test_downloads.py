@@ -1,11 +1,15 @@
 """Both scripts' downloads, from a host on loopback that misbehaves on request."""
 
+import email.utils
+import gzip
 import hashlib
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import requests
 from helpers import CPU, arrays, run, save, shard
@@ -25,7 +29,13 @@ def hosted(server, monkeypatch):
     server.files["/hopper_medium.hdf5"] = hdf5
     server.files["/Pong/run_1-00000-of-00050"] = shard([10] * 15)[0]
     monkeypatch.setattr(downloads, "PAUSES", (0.01,) * len(downloads.PAUSES))
+    monkeypatch.setitem(d4rl.CHECKSUMS, D4RL_ID, hashlib.sha256(hdf5).hexdigest()[:16])
     return hdf5
+
+
+@pytest.fixture
+def no_checksum(hosted, monkeypatch):
+    monkeypatch.delitem(d4rl.CHECKSUMS, D4RL_ID)
 
 
 def download(script):
@@ -118,8 +128,7 @@ def test_runs_that_start_together_share_one_download(server, hosted):
     assert len(server.requests) == 1
 
 
-def test_a_download_with_the_wrong_checksum_is_thrown_away(server, hosted, monkeypatch):
-    monkeypatch.setitem(d4rl.CHECKSUMS, D4RL_ID, hashlib.sha256(hosted).hexdigest()[:16])
+def test_a_download_with_the_wrong_checksum_is_thrown_away(server, hosted):
     server.files["/hopper_medium.hdf5"] = hosted[:-1] + b"?"
     with pytest.raises(UserError, match="wrong checksum"):
         download(cql_continuous)
@@ -142,3 +151,110 @@ def test_with_no_network_the_error_says_which_file_to_put_where(monkeypatch):
         message = r"refused.*\nPut the file at .*cache.hopper_medium.hdf5.*hopper-demo$"
         with pytest.raises(UserError, match=message):
             download(cql_continuous)
+
+
+def test_every_file_but_kitchens_has_a_checksum():
+    unchecked = d4rl.D4RL_PATHS.keys() - d4rl.CHECKSUMS.keys()
+    assert {d4rl.task_name(env_id) for env_id in unchecked} == {"kitchen"}
+    assert all(len(bytes.fromhex(start)) == 8 for start in d4rl.CHECKSUMS.values())
+
+
+def test_a_file_that_one_host_lacks_is_asked_of_the_next_and_both_are_named(server, monkeypatch):
+    monkeypatch.delenv("D4RL_DATASET_URL")
+    monkeypatch.setattr(d4rl, "HOSTS", [server.url + "/a/{name}", server.url + "/b/{name}"])
+    with pytest.raises(UserError, match=r"/a/.*404.*/b/.*404"):
+        download(cql_continuous)
+
+
+@pytest.mark.parametrize("has_checksum", [True, False])
+def test_a_partial_file_of_unknown_origin_is_not_trusted(has_checksum, hosted, request):
+    if not has_checksum:
+        request.getfixturevalue("no_checksum")
+    Path("cache").mkdir()
+    Path("cache/hopper_medium.hdf5.partial").write_bytes(hosted[:9000] + bytes(9000))
+    assert download(cql_continuous) == hosted
+
+
+@pytest.mark.parametrize(
+    ("header", "prefix", "vouches"),
+    [("ETag", "", True), ("Last-Modified", "", True), ("ETag", "W/", False), (None, "", False)],
+)
+@pytest.mark.parametrize("lengths", [True, False])
+def test_with_no_checksum_a_cut_continues_only_if_the_host_vouches(
+    header, prefix, vouches, lengths, server, hosted, no_checksum
+):
+    server.version_header, server.version_prefix, server.lengths = header, prefix, lengths
+    server.faults = ["cut"]
+    if not vouches and not lengths:  # the cut looks like the end
+        with pytest.raises(UserError, match="Could not download"):
+            download(cql_continuous)
+    assert download(cql_continuous) == hosted
+    assert (server.requests[1][1] > 0) == vouches
+    assert not [*Path("cache").glob("*.partial"), *Path("cache").glob("*.version")]
+
+
+@pytest.mark.parametrize("heeds_if_range", [True, False])
+def test_two_versions_of_a_file_are_never_spliced(heeds_if_range, server, no_checksum):
+    server.faults, server.heeds_if_range = ["cut"] + [503] * 4, heeds_if_range
+    with pytest.raises(UserError, match="503"):
+        download(cql_continuous)
+    newer = arrays(15_000, 11, 3, actions=np.zeros((15_000, 3), "f4"))
+    server.files["/hopper_medium.hdf5"] = Path(save(newer, "newer.hdf5")).read_bytes()
+    assert download(cql_continuous) == server.files["/hopper_medium.hdf5"]
+
+
+def test_a_host_that_always_cuts_and_never_vouches_is_given_up(server, no_checksum):
+    server.faults, server.version_header = ["cut"] * 9, None
+    with pytest.raises(UserError, match="cannot say that the file is unchanged"):
+        download(cql_continuous)
+    assert len(server.requests) == 3
+
+
+SHARD = "/Pong/run_1-00000-of-00050"
+
+
+@pytest.mark.parametrize("reply", [b'{"error": "quota"}', gzip.compress(b"no records"), bytes(99)])
+def test_a_bad_reply_leaves_nothing_in_ataris_cache(reply, server):
+    good, server.files[SHARD] = server.files[SHARD], reply
+    with pytest.raises(UserError, match="was damaged"):
+        download(cql_atari)
+    assert not list(Path("cache/Pong").iterdir())
+    server.files[SHARD] = good
+    assert download(cql_atari) == good
+
+
+def test_a_shard_has_no_final_name_before_a_record_has_passed(server):
+    server.files[SHARD] = shard([30])[0]
+    server.faults = ["cut"] + [503] * 4
+    with pytest.raises(UserError, match="503"):
+        download(cql_atari)
+    assert [path.suffix for path in Path("cache/Pong").iterdir()] == [".partial"]
+
+
+def test_a_damaged_file_in_either_cache_is_named_and_then_fetched_again(server, hosted):
+    path = Path(f"cache{SHARD}.prefix")
+    content = download(cql_atari)
+    path.write_bytes(content[:200_000] + bytes(999) + content[200_999:])
+    with pytest.raises(UserError, match=rf"{path.name}.*removed\.\nRepeat the command"):
+        download(cql_atari)
+    assert download(cql_atari) == content
+
+    Path("cache/hopper_medium.hdf5").write_bytes(hosted[:9000])
+    with pytest.raises(UserError, match=r"hopper_medium.hdf5 is not a whole.*\n.*delete it"):
+        run(env_id=D4RL_ID, dataset=None)
+
+
+@both
+@pytest.mark.parametrize("status", [429, 503])
+def test_retry_after_is_honoured_aloud_up_to_a_limit(script, status, server, monkeypatch, capsys):
+    slept = []
+    clock = SimpleNamespace(sleep=slept.append, time=time.time, monotonic=time.monotonic)
+    monkeypatch.setattr(downloads, "time", clock)
+    server.faults = [(status, "301")]
+    with pytest.raises(UserError, match=r"wait 301 s\. We wait at most 300"):
+        download(script)
+    in_a_minute = email.utils.formatdate(time.time() + 60, usegmt=True)
+    server.faults = [(status, "120"), (status, in_a_minute), (status, "soon")]
+    download(script)
+    assert slept == [120, pytest.approx(55, abs=5), 0.01]
+    assert "wait 120 s. Waiting." in capsys.readouterr().err

@@ -69,3 +69,8 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+def test_every_cap_has_its_reason_beside_it():
+    lines = [*read("requirements.txt").splitlines(), *read("pyproject.toml").splitlines()]
+    assert all("  # " in line for line in lines if re.search(r"<\d", line))
