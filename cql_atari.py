@@ -1,9 +1,9 @@
 # /// script
 # requires-python = ">=3.11"
 # dependencies = [
-#     "ale-py>=0.12,<0.13", "filelock>=3.16,<5", "gymnasium>=1.2,<2", "numpy>=2,<3",
-#     "pillow>=11,<13", "psutil>=5.9,<8", "requests>=2.32,<3", "tensorboard>=2.18,<3",
-#     "tfrecord>=1.14.6,<2", "torch>=2.11,<3", "tqdm>=4.66,<5", "tyro>=1,<2",
+#     "ale-py>=0.12", "filelock>=3.16", "gymnasium>=1.2", "numpy>=2", "pillow>=11", "psutil>=5.9",
+#     "requests>=2.32", "tensorboard>=2.21", "tfrecord>=1.14.6", "torch>=2.11", "tqdm>=4.66",
+#     "tyro>=1",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for discrete actions and Atari.
@@ -24,6 +24,7 @@ To see it learn in a few minutes: python cql_atari.py --env-id breakout-demo
 
 import copy
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -86,7 +87,8 @@ class CQL(nn.Module):
         self.args = args
         self.device = torch.device(device)
         self.network = QuantileNetwork(num_actions, args) if network is None else network
-        self.target = copy.deepcopy(self.network).requires_grad_(False)
+        self.target = copy.deepcopy(self.network).requires_grad_(False).eval()
+        self.example_obs: Tensor | None = None  # one observation, which shows `act` their form
         self.to(device)
         self.optimizer = torch.optim.Adam(
             self.network.parameters(),
@@ -106,7 +108,8 @@ class CQL(nn.Module):
             next_actions = next_quantiles.mean(dim=2).argmax(dim=1)
             next_returns = next_quantiles[rows, next_actions]  # [batch, quantiles]
             continues = 1 - batch.terminals[:, None].to(next_returns.dtype)
-            td_target = batch.rewards[:, None] + self.args.gamma * continues * next_returns
+            rewards = batch.rewards[:, None].to(next_returns.dtype)
+            td_target = rewards + self.args.gamma * continues * next_returns
         quantiles = self.quantiles(self.network, batch.obs)  # [batch, actions, quantiles]
         bellman_loss = quantile_loss(quantiles[rows, batch.actions], td_target)
 
@@ -117,24 +120,35 @@ class CQL(nn.Module):
 
     def update(self, batch: Batch, step: int) -> Tensor:
         """Take gradient step number `step`, counted from 1, and return its loss."""
+        _check_batch(self, batch)
+        self.example_obs = batch.obs[0]
+        self.target.eval()  # no dropout there, even after a call of `agent.train()`
         loss = self(batch)
         loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
         if step % self.args.target_network_frequency == 0:
             self.target.load_state_dict(self.network.state_dict())
-        return loss.detach()
+        return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
-        """The greedy action for a vector or an image, or a batch of either (NumPy's too)."""
-        obs = torch.as_tensor(obs, dtype=torch.float32, device=self.device)
-        if obs.ndim in (1, 3):  # one vector, or one image [channels, height, width]
+        """The greedy action for one observation or a batch (NumPy's too)."""
+        obs = torch.as_tensor(obs, device=self.device)
+        example = self.example_obs
+        if example is None:  # no update has shown us one, so expect vectors or images
+            example = torch.zeros(1) if obs.ndim <= 2 else torch.zeros(1, 1, 1)
+        if obs.ndim == example.ndim:
             return self.act(obs[None])[0]
-        return self.quantiles(self.network, obs).mean(dim=2).argmax(dim=1)
+        if example.is_floating_point():
+            obs = obs.to(example.dtype)
+        with _evaluating(self.network):
+            return self.quantiles(self.network, obs).mean(dim=2).argmax(dim=1)
 
     def quantiles(self, network: nn.Module, obs: Tensor) -> Tensor:
         """The output of the network or its target, as [batch, actions, quantiles]."""
+        if obs.is_floating_point():  # NumPy's are float64. Integers stay, for an embedding.
+            obs = obs.to(next(network.parameters()).dtype)
         use_bf16 = self.args.bf16 and isinstance(network, QuantileNetwork)
         output = network(obs, bf16=True) if use_bf16 else network(obs)
         return output.reshape(len(obs), self.num_actions, -1)
@@ -165,9 +179,38 @@ def train_steps(
     agent: CQL, data: "Batch | Replay", last: int, first: int = 1
 ) -> Iterator[tuple[int, Tensor]]:
     """The whole training loop, with no environment in it: `for step, loss in train_steps(...)`."""
+    if not isinstance(data, Replay):
+        _check_batch(agent, data)
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
         yield step, agent.update(batch, step)
+
+
+def _check_batch(agent: CQL, batch: Batch) -> None:
+    """Refuse a column that does not fit. Rewards shaped [batch, 1] would broadcast in silence."""
+    rows = len(batch.obs)
+    obs_shape = getattr(batch.obs, "shape", ())
+    shapes = [obs_shape, (rows,), (rows,), obs_shape, (rows,)]
+    device = next(agent.parameters()).device
+    for name, shape in zip(Batch._fields, shapes):
+        column = getattr(batch, name)
+        if not torch.is_tensor(column) or column.shape != shape or column.device != device:
+            wanted = f"a tensor of shape {list(shape)} on {device}"
+            raise ValueError(f"{name} must be {wanted}, as obs has {rows} rows")
+    if batch.actions.dtype not in (torch.int64, torch.int32):
+        raise ValueError(f"actions must be torch.int64, not {batch.actions.dtype}")
+
+
+@contextmanager
+def _evaluating(network: nn.Module) -> Iterator[None]:
+    """Switch off dropout and batch norm's learning, then put each layer back as it was."""
+    modes = {layer: layer.training for layer in network.modules()}
+    network.eval()
+    try:
+        yield
+    finally:
+        for layer, training in modes.items():
+            layer.training = training
 
 
 # --- For Atari only: its network, and a way to fit its frames in memory. ---
@@ -179,7 +222,8 @@ class QuantileNetwork(nn.Module):
     def __init__(self, num_actions: int, args: Config) -> None:
         super().__init__()
         self.num_actions = num_actions
-        self.mean_frame = nn.Buffer(torch.zeros(84, 84))  # fill it in to use `center_frames`
+        # With `center_frames`, copy the data's mean frame here, then pass this network to CQL.
+        self.mean_frame = nn.Buffer(torch.zeros(84, 84))
         self.scale = 64 if args.center_frames else 255  # centred frames are smaller
         width = args.num_channels
         self.trunk = nn.Sequential(
@@ -301,6 +345,7 @@ class RunSettings:
     track: bool = False  # log to Weights & Biases
     wandb_project_name: str = "cql"  # the project for --track
     wandb_entity: str | None = None  # the team for --track
+    keep_policies: bool = False  # also save each evaluation's policy, as policies/STEP.pt2
     capture_video: bool = False  # film the first episode of each evaluation into videos/
 
 
@@ -363,6 +408,7 @@ def main(args: Args) -> Metrics:
 def start_run(args: Args) -> tuple[Path, torch.device]:
     """Seed torch, choose the folder and the device, and print the settings."""
     flags.refuse_changes(args)
+    flags.warn_of_missed_presets(args, preset)
     device = machine.choose_device(args.cuda, args.bf16, args.total_timesteps, SHORTER)
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
@@ -504,6 +550,15 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
         "eval/q_estimate": start_q.amax(dim=1).mean().item(),
         "eval/discounted_return": discounted.mean().item(),
     }
+
+
+def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
+    """A saved run's agent, on the CPU, and its policy."""
+    weights = runs.load_weights(run_dir)
+    args = Args(run_dir=str(run_dir), compile=False)
+    agent = CQL(len(weights["network.head.bias"]) // args.num_quantiles, args)
+    agent.load_state_dict(weights)
+    return agent, Policy(agent.network)
 
 
 # --- The command line ---

@@ -1,9 +1,8 @@
 # /// script
 # requires-python = ">=3.11"
 # dependencies = [
-#     "filelock>=3.16,<5", "gymnasium[mujoco]>=1.2,<2", "h5py>=3.11,<4", "mujoco>=3.5,<3.12",
-#     "numpy>=2,<3", "psutil>=5.9,<8", "requests>=2.32,<3", "tensorboard>=2.18,<3",
-#     "torch>=2.11,<3", "tqdm>=4.66,<5", "tyro>=1,<2",
+#     "filelock>=3.16", "gymnasium[mujoco]>=1.2", "h5py>=3.11", "mujoco>=3.5", "numpy>=2",
+#     "psutil>=5.9", "requests>=2.32", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions.
@@ -42,8 +41,8 @@ class Config:
     cql_variant: Literal["h", "rho", "var"] = "h"  # the form of the penalty (Appendix A)
     cql_alpha: float = 5.0  # the penalty's weight, where Lagrange starts; 0 is offline SAC
     cql_lagrange: bool = True  # raise alpha while the gap is over the threshold, else lower it
-    cql_threshold: float = 10.0  # the gap that Lagrange allows (the paper's tau)
-    cql_alpha_min: float = 5.0  # alpha's floor; at most --cql-alpha, which lowers this default
+    cql_threshold: float = 10.0  # the gap that Lagrange allows
+    cql_alpha_min: float = 5.0  # Lagrange never takes alpha below this, unless it starts lower
     cql_num_actions: int = 10  # actions sampled from each proposal distribution
     cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
     cql_gap_min: float | None = None  # clip each transition's gap from below
@@ -111,6 +110,8 @@ class CQL(nn.Module):
             raise ValueError(f"cql_variant must be h, rho or var, not {args.cql_variant!r}")
         if args.cql_variant == "var" and args.cql_resample:
             raise ValueError("cql_resample needs a softmax to draw from, and CQL(var) has none")
+        self.obs_dim = obs_dim
+        self.act_dim = act_dim
         self.args = args
         self.device = torch.device(device)
         self.actor = Actor(obs_dim, act_dim, args)
@@ -219,6 +220,7 @@ class CQL(nn.Module):
     def update(self, batch: Batch, step: int) -> Tensor:
         """Take gradient step number `step`, counted from 1, and return its loss."""
         args = self.args
+        _check_batch(self, batch)
         cloning = None
         if args.bc_steps > 0:
             cloning = batch.obs.new_full((), step <= args.bc_steps, dtype=torch.bool)
@@ -233,7 +235,7 @@ class CQL(nn.Module):
                 # Clamp the parameter itself: a clamp in the loss would stop its gradient for good.
                 floor = max(min(args.cql_alpha_min, args.cql_alpha), 1e-30)  # log(0) is an error
                 self.log_alpha.clamp_(math.log(floor), math.log(self.ALPHA_MAX))
-        return loss.detach()
+        return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
@@ -250,9 +252,25 @@ def sample(data: Batch, size: int) -> Batch:
 
 def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[tuple[int, Tensor]]:
     """The whole training loop, with no environment in it: `for step, loss in train_steps(...)`."""
+    _check_batch(agent, data)
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
         yield step, agent.update(batch, step)
+
+
+def _check_batch(agent: CQL, batch: Batch) -> None:
+    """Refuse a column that does not fit. Rewards shaped [batch, 1] would broadcast in silence."""
+    rows = len(batch.obs)
+    obs_shape = (rows, agent.obs_dim)
+    shapes = [obs_shape, (rows, agent.act_dim), (rows,), obs_shape, (rows,)]
+    like = agent.log_alpha
+    for name, shape in zip(Batch._fields, shapes):
+        column = getattr(batch, name)
+        if not torch.is_tensor(column) or column.shape != shape or column.device != like.device:
+            wanted = f"a tensor of shape {list(shape)} on {like.device}"
+            raise ValueError(f"{name} must be {wanted}, as obs has {rows} rows")
+        if name in ("obs", "next_obs") and column.dtype != like.dtype:
+            raise ValueError(f"{name} must be {like.dtype}, not {column.dtype}")
 
 
 # --- SAC's networks. They handle n actions at each state, since CQL needs many. ---
@@ -408,7 +426,7 @@ import tyro
 from gymnasium.spaces import Box
 from tqdm import tqdm
 
-from cql_utils import _released, d4rl, datasets, envs, flags, machine, reports, runs
+from cql_utils import _released, d4rl, datasets, envs, flags, machine, mismatches, reports, runs
 from cql_utils.errors import warn
 from cql_utils.runs import Metrics
 from cql_utils.transitions import DatasetStats
@@ -443,6 +461,7 @@ class RunSettings:
     track: bool = False  # log to Weights & Biases
     wandb_project_name: str = "cql"  # the project for --track
     wandb_entity: str | None = None  # the team for --track
+    keep_policies: bool = False  # also save each evaluation's policy, as policies/STEP.pt2
     capture_video: bool = False  # film the first episode of each evaluation into videos/
 
 
@@ -529,6 +548,10 @@ def main(args: Args) -> Metrics:
     env = envs.make_eval_env(args.env_id, args.capture_video, run_dir, args.eval_episodes)
     with env or nullcontext(), runs.claim(run_dir):
         data, stats = load_dataset(args, env)
+        if args.dataset is not None and env is not None:
+            mismatches.compare_with_simulator(
+                data.obs, data.actions, data.next_obs, env, args.env_id
+            )
 
         # Put the data in the units that the networks train on.
         obs_mean, obs_std = observation_scale(data.obs, args.normalize_states)
@@ -558,6 +581,7 @@ def main(args: Args) -> Metrics:
 def start_run(args: Args) -> tuple[Path, torch.device]:
     """Seed torch, choose the folder and the device, and print the settings."""
     flags.refuse_changes(args)
+    flags.warn_of_missed_presets(args, preset)
     device = machine.choose_device(args.cuda, args.bf16, args.total_timesteps, SHORTER)
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
@@ -769,6 +793,18 @@ def normalized(episode_return: float, stats: DatasetStats) -> Metrics:
     if low is None or high is None:
         return {}
     return {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
+
+
+def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
+    """A saved run's agent, on the CPU, and its policy, which has the scale of the data."""
+    weights = runs.load_weights(run_dir)
+    args = Args(run_dir=str(run_dir), compile=False)
+    scale = runs.load_policy_buffers(run_dir)
+    agent = CQL(len(scale["obs_mean"]), scale["low"].numel(), args)
+    actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
+    agent.load_state_dict(weights)
+    action_space = Box(scale["low"].numpy(), scale["high"].numpy())
+    return agent, Policy(actor, scale["obs_mean"], scale["obs_std"], action_space)
 
 
 # --- The command line ---

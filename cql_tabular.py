@@ -1,6 +1,6 @@
 # /// script
 # requires-python = ">=3.11"
-# dependencies = ["gymnasium>=1.2,<2", "matplotlib>=3.9,<4", "torch>=2.11,<3", "tyro>=1,<2"]
+# dependencies = ["gymnasium>=1.2", "matplotlib>=3.9", "torch>=2.11", "tyro>=1"]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 
@@ -859,6 +859,8 @@ def require(condition: object, message: str) -> None:
 
 def cli() -> None:
     """Run `main` as a program of its own, whose errors are short messages."""
+    if any(word == "-f" or word.startswith("--f=") for word in sys.argv):  # a kernel's own flag
+        sys.exit("Error: in a notebook, call main(Args(...)) in place of cli(). See docs/usage.md.")
     try:
         main(tyro.cli(Args))
     except (UserError, OSError) as error:

@@ -1,5 +1,6 @@
 """Finding D4RL's columns in an .hdf5 or .npz file, under whatever names they have there."""
 
+import errno
 import math
 import re
 import zipfile
@@ -29,6 +30,15 @@ NAMES = {  # what each column may be called, best first; see `spelling`
     f"episode_terminal {DONES}",
 }
 MANUAL = "docs/your-data.md shows how to convert a table, or a file in another layout."
+_OTHER_FORMATS = {  # how a file starts, what it then is, and what reads it
+    rb"\x80[\x02-\x05]|\([dl]p0\n": ("a pickle", "pickle.load if you trust it"),
+    rb"PK.*/data\.pkl": ("a pickle saved by torch", "torch.load"),
+    rb"\x93NUMPY": ("a single array", "np.load"),
+    rb"\x1f\x8b": ("compressed with gzip", "gzip.open"),
+    rb"PAR1": ("a Parquet table", "pandas.read_parquet"),
+    rb"MATLAB": ("a MATLAB file", "scipy.io.loadmat"),
+    rb"(\xef\xbb\xbf)?[\t\r\n -~]{8}|\xff\xfe": ("text, such as CSV or JSON", "pandas"),
+}
 
 
 def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
@@ -40,7 +50,7 @@ def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
         sizes = f"{needed / 1e9:.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free"
         raise UserError(f"Loading {path} needs {sizes}. Save fewer rows.")
     # Neither reader unpickles.
-    reader: Callable = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
+    reader: Callable = _open_hdf5 if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
     with explain_file(path), reader(path) as file:
         return {
             column: np.atleast_1d(np.asarray(file[name][()], np.float32))
@@ -53,8 +63,9 @@ def list_arrays(path: Path) -> Shapes:
     require(path.is_file(), f"There is no file at {path}. Check --dataset.")
     shapes = {}
     with explain_file(path):
+        _refuse_other_formats(path)
         if h5py.is_hdf5(path):
-            with h5py.File(path) as file:
+            with _open_hdf5(path) as file:
                 names: list[str] = []
                 file.visit_links(names.append)
                 for name in names:
@@ -71,6 +82,26 @@ def list_arrays(path: Path) -> Shapes:
     return shapes
 
 
+def _refuse_other_formats(path: Path) -> None:
+    """Name a format that is known by its first bytes, and say how to convert it."""
+    with path.open("rb") as file:
+        start = file.read(100)
+    for pattern, (name, reader) in _OTHER_FORMATS.items():
+        if re.match(pattern, start, re.DOTALL) and not h5py.is_hdf5(path):
+            remedy = f"Open it with {reader}, and save its arrays with np.savez. {MANUAL}"
+            raise UserError(f"{path} is {name}, not an .hdf5 or .npz file.\n{remedy}")
+
+
+def _open_hdf5(path: Path) -> h5py.File:
+    """Open it to read. HDF5 takes a lock of its own, which some file systems refuse."""
+    try:
+        return h5py.File(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        return h5py.File(path, locking=False)
+
+
 def npy_shape(file: IO[bytes]) -> tuple[int, ...]:
     """The shape in an .npy file's header."""
     if np.lib.format.read_magic(file) == (1, 0):
@@ -80,7 +111,7 @@ def npy_shape(file: IO[bytes]) -> tuple[int, ...]:
 
 def explain_file(path: Path) -> AbstractContextManager:
     """Give the remedy for a file that cannot be read."""
-    remedy = f"If it is a download that was cut off, delete it. Otherwise, {MANUAL}"
+    remedy = f"If it was cut off, copy or save it again. Otherwise, {MANUAL}"
     return explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy)
 
 

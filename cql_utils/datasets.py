@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cql_utils import own_logs, runs, transitions
-from cql_utils.array_files import read_file
+from cql_utils.array_files import list_arrays, read_file
 from cql_utils.d4rl import KEYS, TASKS, Columns, download, task_name
 from cql_utils.envs import describe_range, make_env, rollout
-from cql_utils.errors import require
+from cql_utils.errors import UserError, require
 from cql_utils.minari_data import minari_dataset, read_minari
 from cql_utils.transitions import DatasetStats, Transitions
 
@@ -34,7 +34,7 @@ def load(
         stats["checksum"] = 0  # recorded anew each time, so its last digits depend on the machine
     else:
         require(task, f"--env-id {env_id} comes with no data. Add --dataset FILE.")
-        data, stats = transitions.make_transitions(read_file(download(env_id)), env, env_id)
+        data, stats = transitions.make_transitions(_read_cached(download(env_id)), env, env_id)
 
     stats["references"] = list(TASKS[task].references) if task else [None, None]
     if minari is not None:
@@ -43,6 +43,16 @@ def load(
     if env is None:
         print(f"Action bounds, from the data: {describe_range(*stats['action_bounds'])}")
     return data, stats
+
+
+def _read_cached(path: Path) -> Columns:
+    """A file in D4RL's cache, where the `d4rl` package leaves downloads that were cut off."""
+    try:
+        list_arrays(path)
+    except UserError as error:
+        remedy = "If it is a download, delete it, and it will be fetched again."
+        raise UserError(f"{str(error).splitlines()[0]}\n{remedy}") from error
+    return read_file(path)
 
 
 # Found by random search. A row for each action: a weight for each observation, then a bias.

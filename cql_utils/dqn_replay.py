@@ -4,7 +4,7 @@ import os
 import re
 import zlib
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice, product
 from pathlib import Path
 from typing import NamedTuple, TypedDict, cast
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from cql_utils.atari_envs import GAMES, game_name, make_envs
 from cql_utils.downloads import NotHosted, read_chunks
-from cql_utils.errors import UserError, explain, require, warn
+from cql_utils.errors import UserError, cause, explain, require, warn
 from cql_utils.machine import free_memory
 from cql_utils.replay_formats import (
     FRAME_BYTES,
@@ -82,6 +82,7 @@ def load(
         valid.append(start + usable)
         padded = not frames[new][:3].any()
         returns += episode_returns(rewards[new], terminals[new], ends[new], padded)
+    _warn_of_units(frames[:size], rewards)
     if game_name(env_id) == "Pong":
         check_reward_timing(rewards, terminals)
 
@@ -135,6 +136,18 @@ def check_rows(
         raise UserError(f"{problem}. Replace them.")
 
 
+def _warn_of_units(frames: np.ndarray, rewards: np.ndarray) -> None:
+    """Warn of a log that is not scaled as DQN Replay and the emulator are."""
+    largest = np.abs(rewards).max()
+    if largest > 1:
+        warn(
+            f"the rewards reach {largest:g} in size, and are used as they are. Alpha and the "
+            "evaluation expect them clipped to [-1, 1]: save rewards.clip(-1, 1)."
+        )
+    if frames[:1000].max() == 1:
+        warn("the frames are all 0 or 1, where the emulator's run to 255. Save them unscaled.")
+
+
 def check_reward_timing(rewards: np.ndarray, terminals: np.ndarray) -> None:
     """Pong's last point ends the game, so it shows whether rewards are in the right row."""
     last = np.flatnonzero(terminals)
@@ -169,10 +182,16 @@ def open_sources(
     game = game_name(env_id)
     limit = round(fraction * 1_000_000)
     if folder is not None:
-        for number, path in find_replay_files(folder, game, run, num_checkpoints).items():
+        files = find_replay_files(folder, game, run, num_checkpoints)
+        for number, path in files.items():
             if path.suffix == ".gz":
                 capacity = load_array(path).size
-                yield Source(path, round(fraction * capacity), read_dopamine(path))
+                rows = round(fraction * capacity)
+                is_own_log = capacity != 1_000_000  # the size of DQN Replay's
+                if is_own_log and rows < capacity and number == min(files):
+                    used = f"only the first {rows:,} of the {capacity:,} rows of {path} are used"
+                    warn(f"{used}. For all of them, add --data-fraction 1.")
+                yield Source(path, rows, read_dopamine(path))
             else:
                 yield Source(path, limit, read_unplugged(read_chunks(path), number == 0))
     elif env_id == "breakout-demo":
@@ -190,19 +209,35 @@ def open_sources(
 
 def _read_hosted(url: str, path: Path, is_first: bool) -> Iterator[Row]:
     """Stream a shard from the cache and then, as far as the caller reads, from the host."""
+    # A new download gets its name once a record of it has passed its checksum.
+    file = path if path.exists() else Path(f"{path}.partial")
+    has_passed = False
     try:
-        yield from read_unplugged(read_chunks(path, url), is_first)
+        with closing(cast(Generator, read_chunks(file, url))) as chunks:
+            for row in read_unplugged(chunks, is_first):
+                has_passed |= row is not PADDING[0]
+                yield row
     except NotHosted as error:
         raise UserError(f"{error} {NOT_HOSTED}") from error
     except UserError as error:
         raise UserError(f"{error}\n{RETRY}") from error
+    except (ValueError, EOFError, zlib.error) as error:
+        file.unlink(missing_ok=True)
+        problem = f"{file}, from {url}, was damaged ({cause(error)}), and has been removed."
+        raise UserError(f"{problem}\n{RETRY}") from error
+    finally:
+        if has_passed:
+            with suppress(OSError):  # it was removed, or another run has renamed it
+                file.replace(path)
 
 
 def find_replay_files(folder: str, game: str, run: int, num_checkpoints: int) -> dict[int, Path]:
     """The first checkpoints under `folder`, by number. It may be any level of their tree."""
     root = Path(folder).expanduser().absolute()
     found = search_for_checkpoints(root, game, run)
-    require(found, f"{root} holds no replay files of {game}, run {run}. Check --dataset.")
+    layout = "a folder of $store$_{observation,action,reward,terminal}_ckpt.0.gz"
+    remedy = f"--dataset takes {layout}; docs/your-data.md shows how to write one."
+    require(found, f"{root} holds no replay files of {game}, run {run}.\n{remedy}")
 
     first = found[min(found)]
     games_in_path = [GAMES[part.lower()] for part in first.parts[-4:] if part.lower() in GAMES]

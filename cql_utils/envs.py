@@ -79,7 +79,8 @@ def check_env(env: gym.Env, env_id: str) -> None:
     """Refuse an environment that the first evaluation would fail in."""
     actions = env.action_space
     if not isinstance(actions, Box) or not isinstance(env.observation_space, Box):
-        raise UserError(f"{env_id} needs Box observations and bounded Box actions.")
+        remedy = "For discrete actions, see the recipe in docs/tutorial.md."
+        raise UserError(f"{env_id} needs Box observations and bounded Box actions. {remedy}")
     if np.abs([actions.low, actions.high]).max() >= 1e9:  # infinite in all but name
         bounds = describe_range(actions.low.ravel(), actions.high.ravel())
         remedy = "Give it real bounds, or take them from the data with --env-id none."
@@ -243,6 +244,9 @@ class Adroit(gym.Wrapper):
 
 def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
     """Franka Kitchen with D4RL's four subtasks, noise and observations."""
+    version = mujoco.__version__
+    loads = tuple(map(int, version.split(".")[:2])) < (3, 12)
+    require(loads, f"Kitchen does not load on mujoco {version}. Run: pip install 'mujoco<3.12'")
     tasks = ["microwave", "kettle", "light switch", "bottom burner" if mixed else "slide cabinet"]
     kwargs = {"robot_noise_ratio": 0.1, "object_noise_ratio": 0.1} | kwargs
     env = gym.make(gym_id, tasks_to_complete=tasks, disable_env_checker=True, **kwargs)

@@ -16,7 +16,7 @@ import torch
 import tyro
 
 from cql_utils import machine, runs
-from cql_utils.errors import UserError, cause, require
+from cql_utils.errors import UserError, cause, require, warn
 
 Settings = TypeVar("Settings")
 Values = dict[str, Any]  # of settings, by name
@@ -24,7 +24,7 @@ Values = dict[str, Any]  # of settings, by name
 MAY_CHANGE = {  # between one part of a run and the next
     *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps"),
     *("run_dir", "exp_name", "dataset", "cuda", "compile", "torch_deterministic"),
-    *("capture_video", "track", "wandb_project_name", "wandb_entity"),
+    *("keep_policies", "capture_video", "track", "wandb_project_name", "wandb_entity"),
 }
 _RULES: list[tuple[str, str, Callable[[Any], bool]]] = [  # some names, and what each must be
     (
@@ -89,6 +89,10 @@ def _plain_defaults(cls: type) -> Values:
 
 def defaults_for(cls: type[Settings], argv: list[str]) -> Settings:
     """The defaults that follow from the flags in `argv`, found by parsing them once."""
+    in_notebook = any(word == "-f" or word.startswith("--f=") for word in argv)  # a kernel's flag
+    require(
+        not in_notebook, "in a notebook, call main(Args(...)) in place of cli(). See docs/usage.md."
+    )
     words = [word for word in argv if word not in ("-h", "--help")]
     first = vars(tyro.cli(cls, args=words))
     plain = _plain_defaults(cls)
@@ -153,6 +157,24 @@ def refuse_changes(settings: Any) -> None:
         if name not in MAY_CHANGE and getattr(settings, name) != old:
             remedy = "Keep it, or use another --run-dir."
             raise UserError(f"This run began with {flag(name)} {old}. {remedy}")
+
+
+def warn_of_missed_presets(settings: Any, preset: Callable[[Values], Values]) -> None:
+    """Warn of a setting, such as `paper`, that chooses other defaults and has had no effect."""
+    plain = _plain_defaults(type(settings))
+    values = asdict(settings)
+    wanted = plain | preset(values)
+    for chooser, value in values.items():
+        otherwise = plain | preset(values | {chooser: plain[chooser]})
+        chosen = [name for name in wanted if wanted[name] != otherwise[name]]
+        took_effect = any(values[name] == wanted[name] for name in chosen)
+        untouched = [name for name in chosen if values[name] == otherwise[name]]
+        if untouched and not took_effect:
+            missed = ", ".join(f"{name}={wanted[name]}" for name in untouched)
+            warn(
+                f"{chooser}={value} would choose {missed}, which this run does not use. If that is "
+                f"not meant, give {chooser} to Args(...) itself: presets are applied only there."
+            )
 
 
 @contextmanager

@@ -33,7 +33,8 @@ def minari_folder(env_id: str) -> Path:
 
 def explain_minari(env_id: str) -> AbstractContextManager:
     """Give the remedy for a dataset that fails: Minari never fetches one that it has in part."""
-    remedy = f"Check --env-id and the network. If {minari_folder(env_id)} exists, delete it."
+    remedy = "Check --env-id and the network. "
+    remedy += f"If the dataset is a download and {minari_folder(env_id)} exists, delete it."
     return explain(f"Minari could not load {env_id}", remedy)
 
 

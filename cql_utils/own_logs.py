@@ -46,6 +46,7 @@ def load_own_file(
         log = read_file(path, names)
         require_columns(log)
         log = flatten_streams(log)
+        _warn_of_other_kinds(log, has_simulator=env is not None)
         log = split_final_observations(log, env, env_id)
         log = drop_unfilled_rows(check_arrays(log, env))
         log = drop_reset_rows(log, episode_ends(log, env, env_id))
@@ -196,7 +197,9 @@ def separate_time_limits(log: Columns, name: str, env: gym.Env | None, env_id: s
         return log | {"terminals": terminals & ~timeouts}
     if is_done_flag and terminals.any():
         guess = f"{at_limit.sum():,} of its {terminals.sum():,} ends are read as time limits"
-        warn(f"'{name}' does not say why an episode ended. By their lengths, {guess}. {remedy}")
+        check = "That is wrong if the task itself ends at a fixed step."
+        problem = f"'{name}' does not say why an episode ended"
+        warn(f"{problem}. By their lengths, {guess}. {check} {remedy}")
         cuts = at_limit | (log.get("cuts", 0) != 0)
         return log | {"terminals": terminals & ~at_limit, "cuts": cuts}
 
@@ -205,7 +208,8 @@ def separate_time_limits(log: Columns, name: str, env: gym.Env | None, env_id: s
         suspects = at_limit & timeouts & terminals[timeouts].all()
     if suspects.any():
         problem = f"'{name}' is set at {suspects.sum():,} ends that look like time limits"
-        warn(f"{problem}, and stops bootstrapping there. {remedy}")
+        check = "That is right if the task itself ends at that step, with nothing more to earn."
+        warn(f"{problem}, and stops bootstrapping there. {check} If not: {remedy}")
     return log
 
 
@@ -220,6 +224,26 @@ def at_time_limit(ends: np.ndarray, limit: int) -> np.ndarray:
 
 
 # --- Reporting ---
+
+
+def _warn_of_other_kinds(log: Columns, has_simulator: bool) -> None:
+    """Warn of pictures and of choices, which would be trained on as vectors and as torques."""
+    recipe = "cql_atari.py's agent takes discrete actions and any network: see docs/tutorial.md."
+    obs = log["observations"][:100]
+    has_two_long_axes = sum(size >= 16 for size in obs.shape[1:]) >= 2
+    is_many_bytes = math.prod(obs.shape[1:]) >= 500 and np.isin(obs, range(256)).all()
+    if has_two_long_axes or is_many_bytes:
+        warn(
+            f"the observations, of shape {list(obs.shape[1:])}, may be images. They are flattened "
+            f"for an MLP, which learns poorly from pixels. Save features instead. {recipe}"
+        )
+    values = np.unique(log["actions"])
+    are_indices = np.isin(values, range(-1, 20)).all() and len(values) > 1 and values[0] <= 1
+    if are_indices and not has_simulator:
+        warn(
+            f"the actions are whole numbers from {values[0]:g} to {values[-1]:g}, and may be "
+            f"discrete choices. This policy will also give the values between them. {recipe}"
+        )
 
 
 def report_reading(
@@ -247,7 +271,7 @@ def report_reading(
 
 def check_successors(log: Columns, ends: np.ndarray) -> None:
     """Warn if successors copy the observations or, lacking any, if the rows are in disorder."""
-    obs = log["observations"][:5000]
+    obs = log["observations"][:5000].astype(float)  # in float32, a constant has a deviation
     varying = obs.std(axis=0) > 1e-6 * np.abs(obs).max(axis=0)
     if len(obs) < 100 or not varying.any() or log["terminals"].mean() > 0.5:
         return
@@ -262,15 +286,16 @@ def check_successors(log: Columns, ends: np.ndarray) -> None:
     # For each column: about 0 if it moves smoothly, and 1 if neighbours are as unlike as any rows.
     shuffled = np.random.default_rng(0).permutation(obs)
     change_at_random = np.abs(obs - shuffled).mean(axis=0)[varying]
-    roughness = change(1) / change_at_random
+    roughness = change(1) / np.maximum(change_at_random, change(1) / 10)  # never divide by 0
     # Among k interleaved environments, rows k apart are the most alike. Try up to 64.
     half_an_episode = len(ends) // (2 * ends.sum())
     lags = range(2, min(65, half_an_episode))
     interleaved = any(np.median(change(lag) / change(1)) < 0.5 for lag in lags)
     if roughness.min() > 0.7 or (interleaved and np.median(roughness) > 0.5):
         warn(
-            "the rows seem shuffled or interleaved, not in time order, so the next row is the "
-            "wrong successor. Add 'next_observations', or keep a vector environment's own axis."
+            "the rows may be shuffled or interleaved, as each is unlike the one before. Ignore "
+            "this if you saved them in time order, one episode after another. If not, the next "
+            "row is the wrong successor: add 'next_observations'."
         )
 
 

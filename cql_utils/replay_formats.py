@@ -27,7 +27,7 @@ class Row(NamedTuple):
 FRAME_BYTES = 84 * 84
 # As in Dopamine, three blank rows go before an episode, to fill its first stacks of frames.
 PADDING = [Row(np.zeros((84, 84), np.uint8), 0, 0.0, False, False)] * 3
-REPAIR = "Restore it or, if it is a damaged download, delete it."
+REPAIR = "Restore it or, if it is a log of your own, see the layout in docs/your-data.md."
 
 
 def read_dopamine(path: Path) -> Iterator[Row]:
@@ -46,9 +46,11 @@ def read_dopamine(path: Path) -> Iterator[Row]:
         np.lib.format.read_magic(file)
         shape, is_transposed, dtype = np.lib.format.read_array_header_1_0(file)
         is_frames = shape[1:] == (84, 84) and dtype == np.uint8 and not is_transposed
-        require(is_frames, f"{frames_path} has no 84 x 84 frames. {REPAIR}")
+        wanted = "uint8 frames [rows, 84, 84], in C order and from 0 to 255"
+        require(is_frames, f"{frames_path} has {dtype} {list(shape)}, not {wanted}. {REPAIR}")
         capacity = shape[0]
         actions = load_column(path, capacity)
+        require((actions % 1 == 0).all(), f"{path} has actions that are not indices. {REPAIR}")
         rewards = load_column(sibling("reward"), capacity)
         terminals = load_column(sibling("terminal"), capacity) != 0
 

@@ -1,12 +1,15 @@
 """The run folder: its name, its lock, its logs and its checkpoint."""
 
 import copy
+import functools
 import importlib.metadata
 import json
 import os
 import re
+import shutil
 import time
 import uuid
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import asdict
@@ -18,8 +21,8 @@ import torch
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
-from cql_utils.errors import UserError, explain, optional, require
-from cql_utils.files import atomic
+from cql_utils.errors import UserError, cause, explain, optional, require, warn
+from cql_utils.files import atomic, can_lock
 
 Metrics = dict[str, float]
 FORMAT_VERSION = 1
@@ -56,7 +59,8 @@ def claim(run_dir: Path) -> Iterator[None]:
     run_dir.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(run_dir / "run.lock", timeout=0)
     try:
-        if os.access(run_dir, os.W_OK):  # a read-only run can still be evaluated
+        # A read-only run can still be evaluated.
+        if os.access(run_dir, os.W_OK) and can_lock(run_dir):
             lock.acquire()
     except filelock.Timeout:
         remedy = "Wait for it, or use another --run-dir."
@@ -65,7 +69,7 @@ def claim(run_dir: Path) -> Iterator[None]:
         yield
     finally:
         with suppress(OSError):
-            os.remove(lock.lock_file)
+            Path(lock.lock_file).unlink(missing_ok=True)
             if is_new:
                 run_dir.rmdir()  # succeeds only if the run was refused before it wrote anything
         lock.release()
@@ -90,21 +94,28 @@ def start_wandb(run_dir: Path, settings: dict[str, Any]) -> AbstractContextManag
     """Start this folder's Weights & Biases run, or continue it."""
     wandb = optional("wandb", "wandb")
     id_file = run_dir / "wandb-id.txt"
-    if not id_file.exists():
-        with atomic(id_file) as path:
-            path.write_text(uuid.uuid4().hex)
+    start = functools.partial(
+        wandb.init,
+        project=settings["wandb_project_name"],
+        entity=settings["wandb_entity"],
+        resume="allow",
+        name=run_name(run_dir),
+        config=settings,
+        allow_val_change=True,
+        sync_tensorboard=True,
+        save_code=True,
+    )
+    if id_file.exists():
+        try:
+            return start(id=id_file.read_text())
+        except Exception as error:  # a deleted run's id is refused, often as a mere timeout
+            warn(f"the Weights & Biases run cannot continue ({cause(error)}). Trying a new one.")
+    new_id = uuid.uuid4().hex
     with explain("--track could not start", "Try: wandb login"):
-        return wandb.init(
-            project=settings["wandb_project_name"],
-            entity=settings["wandb_entity"],
-            id=id_file.read_text(),
-            resume="allow",
-            name=run_name(run_dir),
-            config=settings,
-            allow_val_change=True,
-            sync_tensorboard=True,
-            save_code=True,
-        )
+        tracker = start(id=new_id)
+    with atomic(id_file) as path:
+        path.write_text(new_id)
+    return tracker
 
 
 def save_run(
@@ -120,14 +131,19 @@ def save_run(
     exported = torch.export.export(on_cpu, (policy.example,), dynamic_shapes=any_batch_size)
     with atomic(run_dir / "policy.pt2") as path:
         torch.export.save(exported, path)
+    settings = asdict(agent.args)
+    if settings.get("keep_policies"):
+        with atomic(run_dir / "policies" / f"{history[-1]['step']}.pt2") as path:
+            shutil.copyfile(run_dir / "policy.pt2", path)
     with atomic(run_dir / "metrics.jsonl") as path:
         path.write_text("".join(json.dumps(metrics) + "\n" for metrics in history))
     checkpoint = {
         "format": FORMAT_VERSION,
-        "args": asdict(agent.args),
+        "args": settings,
         "dataset": stats,
         "history": history,
         "agent": agent.state_dict(),
+        "policy_buffers": dict(on_cpu.named_buffers(recurse=False)),
         "optimizer": agent.optimizer.state_dict(),
         "rng": torch.get_rng_state(),
         "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
@@ -162,3 +178,31 @@ def restore(run_dir: Path, agent: _Agent, stats: Mapping[str, Any]) -> list[Metr
     if saved["cuda_rng"] is not None and agent.device.type == "cuda":
         torch.cuda.set_rng_state(saved["cuda_rng"])
     return saved["history"]
+
+
+def load_weights(run_dir: str | Path) -> dict[str, torch.Tensor]:
+    """The agent's state in the folder's checkpoint."""
+    saved = load_checkpoint(run_dir)
+    require(saved, f"{run_dir} has no checkpoint.pt. Give a run's folder.")
+    return saved["agent"]
+
+
+def load_policy_buffers(run_dir: str | Path) -> dict[str, torch.Tensor]:
+    """The tensors with which the saved policy scales its inputs and outputs."""
+    saved = load_checkpoint(run_dir)
+    if "policy_buffers" in saved:
+        return saved["policy_buffers"]
+
+    # An older run has them in policy.pt2 alone. Read their bytes: torch's loader may unpickle.
+    path = Path(run_dir, "policy.pt2")
+    remedy = "Train one step more, with a larger --total-timesteps, to save it in the checkpoint."
+    buffers = {}
+    with explain(f"The data's scale is not in {path}", remedy), zipfile.ZipFile(path) as archive:
+        (index,) = (name for name in archive.namelist() if name.endswith("_weights_config.json"))
+        for name, entry in json.loads(archive.read(index))["config"].items():
+            if "." not in name:  # the policy's own, and not its network's
+                content = archive.read(f"{index.rpartition('/')[0]}/{entry['path_name']}")
+                shape = [size["as_int"] for size in entry["tensor_meta"]["sizes"]]
+                values = torch.frombuffer(bytearray(content), dtype=torch.float32)
+                buffers[name] = values.view(shape)
+    return buffers

@@ -1,4 +1,4 @@
-"""Plant one-line bugs in the three lessons, one at a time, and see whether the tests notice.
+"""Plant one-line bugs in the three scripts, one at a time, and see whether the tests notice.
 
 python tests/plant_bugs.py [continuous] [atari] [tabular]
 """
@@ -13,9 +13,9 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 TESTS = {
-    "continuous": ["whole_updates", "lessons", "continuous_algorithm"],
-    "atari": ["whole_updates", "lessons", "atari_algorithm", "atari_data"],
-    "tabular": ["tabular_theory", "lessons", "tabular_problems"],
+    "continuous": ["whole_updates", "experiment", "lessons", "continuous_algorithm"],
+    "atari": ["whole_updates", "experiment", "lessons", "atari_algorithm", "atari_data"],
+    "tabular": ["tabular_theory", "lessons", "tabular_problems", "tabular_own_tables"],
 }
 BUGS = {  # what the script says, and what it is made to say
     "continuous": [
@@ -41,6 +41,19 @@ BUGS = {  # what the script says, and what it is made to say
         ("self.actor(obs).mean.tanh()", "self.actor(obs).mean"),
         ("(logits + gumbel)", "(logits - gumbel)"),
         ("range(first, last + 1)", "range(first, last)"),
+        ("next_q = next_q.amin(dim=0)", "next_q = next_q.amax(-1, True).amin(dim=0)"),
+        ("cql_threshold=-2.6", "cql_threshold=2.6"),
+        ("reward_shift=-5.0", "reward_shift=-0.5"),
+        ("cql_alpha_min=2.5", "cql_alpha_min=5.0"),
+        ("policy_tau=0.001", "policy_tau=0.01"),
+        (
+            ".mul_(args.reward_scale).add_(args.reward_shift)",
+            ".add_(args.reward_shift).mul_(args.reward_scale)",
+        ),
+        ("data.next_obs.sub_(obs_mean).div_(obs_std)", "data.next_obs.sub_(obs_mean)"),
+        ("args.seed * args.eval_episodes + number", "args.seed"),
+        ("args.seed * args.eval_episodes + number", "number"),
+        ("mean.tanh()).amin(dim=0)", "mean.tanh()).mean(dim=0)"),
     ],
     "atari": [
         ("q.logsumexp(dim=1)", "q.amax(dim=1)"),
@@ -55,6 +68,11 @@ BUGS = {  # what the script says, and what it is made to say
         ("obs).mean(dim=2).argmax(dim=1)", "obs).amax(dim=2).argmax(dim=1)"),
         ("rewards, frames[:, 1:]", "rewards, frames[:, :4]"),
         ("gather(data, data.valid[drawn])", "gather(data, drawn.clamp(min=3))"),
+        ("obs - self.mean_frame", "obs + self.mean_frame"),
+        ("64 if args.center_frames", "255 if args.center_frames"),
+        (".float().mean(dim=0))", ".float().amax(dim=0))"),
+        ("EVAL_EPSILON = 0.001", "EVAL_EPSILON = 0.01"),
+        ("EVAL_EPSILON = 0.001", "EVAL_EPSILON = 0.0"),
     ],
     "tabular": [
         ("v = (policy * q).sum(dim=1)", "v = q.amax(dim=1)"),
@@ -66,6 +84,12 @@ BUGS = {  # what the script says, and what it is made to say
         ("(model.behavior == 0)] = -math.inf", "(model.behavior == 0)] = 0"),
         ("- 2 * alpha) / weights", "- alpha) / weights"),
         ("features - model.gamma * next_features", "features - next_features"),
+        ("min(rewards.min().item(), 0) / (1 - gamma)", "min(rewards.min().item(), 0)"),
+        ("min(rewards.min().item(), 0)", "rewards.min().item()"),
+        ("iterate(pessimistic(model), improve)", "iterate(model, improve)"),
+        ("min(reward.min().item(), 0) / (1 - args.gamma)", "min(reward.min().item(), 0)"),
+        ("rewards.abs().max() / (1 - gamma)", "rewards.abs().max()"),
+        ("visited & (estimated > true + 1e-6)", "estimated > true + 1e-6"),
     ],
 }
 
@@ -73,7 +97,7 @@ BUGS = {  # what the script says, and what it is made to say
 def is_caught(copy, script, right, wrong):
     path = copy / f"cql_{script}.py"
     source = path.read_text()
-    assert right in source.split("# The algorithm ends here")[0], right
+    assert right in source, right
     path.write_text(source.replace(right, wrong, 1))
     files = [f"tests/test_{name}.py" for name in TESTS[script]]
     command = [sys.executable, "-B", "-m", "pytest", "-x", "-n", "0", *files]

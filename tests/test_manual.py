@@ -3,14 +3,16 @@
 import re
 import shlex
 import textwrap
+from pathlib import Path
 
 import h5py
 import heater
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, paste
+from helpers import CPU, ROOT, arrays, paste, save
 
+import cql_atari
 import cql_continuous as cql
 
 
@@ -51,7 +53,7 @@ def test_the_python_call_gets_the_presets_defaults(monkeypatch):
 
 
 def test_from_a_csv_to_a_policy_that_beats_the_logged_controller(capsys):
-    convert, use, to_onnx, _ = python_blocks("your-data")
+    convert, use, to_onnx, q_values, *_ = python_blocks("your-data")
     (command,) = re.findall(r"python cql_continuous.py (.*)", read("docs/your-data.md"))
     heater.main("log.csv")
     names = {}
@@ -62,6 +64,10 @@ def test_from_a_csv_to_a_policy_that_beats_the_logged_controller(capsys):
 
     exec(use + to_onnx, names)
     np.testing.assert_allclose(names["actions"][0], names["action"], rtol=1e-4)
+    assert [path.name for path in Path().glob("policy.onnx*")] == ["policy.onnx"]
+    exec(q_values, names)
+    low_power, high_power = names["q"].tolist()
+    assert low_power < high_power < -100  # the tank is cold, and costs are in the hundreds
     cost = heater.mean_cost(lambda obs: names["policy"](torch.tensor(obs).float()[None]).item())
     assert cost < heater.mean_cost(heater.old_controller())
 
@@ -74,6 +80,35 @@ def test_joining_an_array_for_each_episode():
             demo["obs/object"] = np.ones((steps, 2))
             demo["actions"] = demo["rewards"] = np.arange(steps)
             demo["dones"] = np.arange(steps) == 5
-    exec(python_blocks("your-data")[-1], {})
+    exec(python_blocks("your-data")[-2], {})
     data, stats = cql.load_dataset(cql.Args(env_id="none", dataset="demos.npz"), None)
     assert data.obs.shape == (9, 5) and stats["episodes"] == 2 and data.terminals.sum() == 1
+
+
+def test_d4rl_below_a_pasted_top_half():
+    Path("cache").mkdir()
+    rewards = np.full(20, 3234.3 / 5)  # the expert's return, in each episode of five steps
+    save(arrays(20, 11, 3, rewards=rewards), "cache/hopper_medium-v2.hdf5")
+    lesson = paste("cql_continuous")
+    exec(python_blocks("usage")[1], vars(lesson))
+    assert lesson.score == pytest.approx(100) and lesson.env.reset()[0].shape == (11,)
+    agent = lesson.CQL(11, 3, lesson.Config(hidden_size=8))
+    assert agent.update(lesson.data, 1).isfinite()
+
+
+def test_writing_an_atari_log(capsys):
+    def episode(first, steps):
+        numbers = np.arange(first, first + steps)
+        return (
+            np.ones((steps, 84, 84), "u1") * np.uint8(numbers)[:, None, None],
+            numbers % 4,
+            numbers,
+        )
+
+    exec(python_blocks("your-data")[-1], {"episodes": [episode(10, 2), episode(20, 3)]})
+    (command,) = re.findall(r"python cql_atari.py (.*)", read("docs/your-data.md"))
+    data, stats = cql_atari.load_dataset(cql_atari.parse_args(command.split()), 4, CPU)
+    batch = cql_atari.gather(data, data.valid)
+    assert batch.obs[:, 2:, 0, 0].tolist() == [[0, 10], [10, 11], [0, 20], [20, 21]]
+    assert batch.actions.tolist() == [2, 3, 0, 1] and batch.terminals.tolist() == [0, 1, 0, 0]
+    assert stats["mean_return"] == 2.5 and "Warning" not in capsys.readouterr().err
