@@ -88,7 +88,7 @@ class CQL(nn.Module):
         self.device = torch.device(device)
         self.network = QuantileNetwork(num_actions, args) if network is None else network
         self.target = copy.deepcopy(self.network).requires_grad_(False).eval()
-        self.example_obs: Tensor | None = None  # one observation, which shows `act` their form
+        self.example_obs: Tensor | None = None  # one observation, to show `act` their form
         self.to(device)
         self.optimizer = torch.optim.Adam(
             self.network.parameters(),
@@ -133,17 +133,19 @@ class CQL(nn.Module):
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
-        """The greedy action for one observation or a batch (NumPy's too)."""
+        """The greedy action for one observation or a batch (NumPy's too).
+
+        Until `update` sets `example_obs`, or you do, it expects vectors or images.
+        """
         obs = torch.as_tensor(obs, device=self.device)
         example = self.example_obs
-        if example is None:  # no update has shown us one, so expect vectors or images
-            example = torch.zeros(1) if obs.ndim <= 2 else torch.zeros(1, 1, 1)
-        if obs.ndim == example.ndim:
-            return self.act(obs[None])[0]
-        if example.is_floating_point():
-            obs = obs.to(example.dtype)
+        is_one = obs.ndim in (1, 3) if example is None else obs.ndim == example.ndim
+        if example is None or example.is_floating_point():
+            obs = obs.float()
         with _evaluating(self.network):
-            return self.quantiles(self.network, obs).mean(dim=2).argmax(dim=1)
+            quantiles = self.quantiles(self.network, obs[None] if is_one else obs)
+        actions = quantiles.mean(dim=2).argmax(dim=1)
+        return actions[0] if is_one else actions
 
     def quantiles(self, network: nn.Module, obs: Tensor) -> Tensor:
         """The output of the network or its target, as [batch, actions, quantiles]."""
@@ -151,6 +153,8 @@ class CQL(nn.Module):
             obs = obs.to(next(network.parameters()).dtype)
         use_bf16 = self.args.bf16 and isinstance(network, QuantileNetwork)
         output = network(obs, bf16=True) if use_bf16 else network(obs)
+        if output.ndim == 3 and output.shape[1] not in (1, self.num_actions):
+            raise ValueError(f"network gave {list(output.shape)}, not [batch, actions, quantiles]")
         return output.reshape(len(obs), self.num_actions, -1)
 
 
@@ -188,15 +192,15 @@ def train_steps(
 
 def _check_batch(agent: CQL, batch: Batch) -> None:
     """Refuse a column that does not fit. Rewards shaped [batch, 1] would broadcast in silence."""
-    rows = len(batch.obs)
-    obs_shape = getattr(batch.obs, "shape", ())
-    shapes = [obs_shape, (rows,), (rows,), obs_shape, (rows,)]
     device = next(agent.parameters()).device
-    for name, shape in zip(Batch._fields, shapes):
+    rows = len(batch.obs)
+    for name in Batch._fields:
         column = getattr(batch, name)
-        if not torch.is_tensor(column) or column.shape != shape or column.device != device:
-            wanted = f"a tensor of shape {list(shape)} on {device}"
-            raise ValueError(f"{name} must be {wanted}, as obs has {rows} rows")
+        if not torch.is_tensor(column) or column.device != device:
+            raise ValueError(f"{name} must be a tensor on {device}")
+        shape = list(batch.obs.shape) if name in ("obs", "next_obs") else [rows]
+        if list(column.shape) != shape:
+            raise ValueError(f"{name} is {list(column.shape)}; for these obs it must be {shape}")
     if batch.actions.dtype not in (torch.int64, torch.int32):
         raise ValueError(f"actions must be torch.int64, not {batch.actions.dtype}")
 
@@ -304,9 +308,7 @@ from pathlib import Path
 from typing import Any, cast
 
 if importlib.util.find_spec("cql_utils") is None:
-    sys.exit(
-        "Error: this script needs cql_utils. Copy that folder beside it, or install the project."
-    )
+    sys.exit("Error: copy the folder cql_utils beside this script, or install the project.")
 
 import numpy as np
 import tyro
@@ -555,7 +557,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
     """A saved run's agent, on the CPU, and its policy."""
     weights = runs.load_weights(run_dir)
-    args = Args(run_dir=str(run_dir), compile=False)
+    args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
     agent = CQL(len(weights["network.head.bias"]) // args.num_quantiles, args)
     agent.load_state_dict(weights)
     return agent, Policy(agent.network)

@@ -261,16 +261,19 @@ def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[
 def _check_batch(agent: CQL, batch: Batch) -> None:
     """Refuse a column that does not fit. Rewards shaped [batch, 1] would broadcast in silence."""
     rows = len(batch.obs)
-    obs_shape = (rows, agent.obs_dim)
-    shapes = [obs_shape, (rows, agent.act_dim), (rows,), obs_shape, (rows,)]
-    like = agent.log_alpha
-    for name, shape in zip(Batch._fields, shapes):
+    shapes = {"actions": [rows, agent.act_dim], "rewards": [rows], "terminals": [rows]}
+    if isinstance(agent.critics, Critics):  # networks of your own may take other observations
+        shapes = {"obs": [rows, agent.obs_dim], "next_obs": [rows, agent.obs_dim]} | shapes
+    device = agent.log_alpha.device
+    dtype = agent.log_alpha.dtype
+    for name, shape in shapes.items():
         column = getattr(batch, name)
-        if not torch.is_tensor(column) or column.shape != shape or column.device != like.device:
-            wanted = f"a tensor of shape {list(shape)} on {like.device}"
-            raise ValueError(f"{name} must be {wanted}, as obs has {rows} rows")
-        if name in ("obs", "next_obs") and column.dtype != like.dtype:
-            raise ValueError(f"{name} must be {like.dtype}, not {column.dtype}")
+        if not torch.is_tensor(column) or column.device != device:
+            raise ValueError(f"{name} must be a tensor on {device}")
+        if list(column.shape) != shape:
+            raise ValueError(f"{name} is {list(column.shape)}; for {rows} obs it must be {shape}")
+        if name in ("obs", "next_obs") and column.dtype != dtype:
+            raise ValueError(f"{name} must be {dtype}, not {column.dtype}")
 
 
 # --- SAC's networks. They handle n actions at each state, since CQL needs many. ---
@@ -416,9 +419,7 @@ from pathlib import Path
 from typing import Any, cast
 
 if importlib.util.find_spec("cql_utils") is None:
-    sys.exit(
-        "Error: this script needs cql_utils. Copy that folder beside it, or install the project."
-    )
+    sys.exit("Error: copy the folder cql_utils beside this script, or install the project.")
 
 import gymnasium as gym
 import numpy as np
@@ -546,11 +547,11 @@ def main(args: Args) -> Metrics:
     flags.check_values(asdict(args))
     run_dir, device = start_run(args)
     env = envs.make_eval_env(args.env_id, args.capture_video, run_dir, args.eval_episodes)
-    with env or nullcontext(), runs.claim(run_dir):
+    with runs.claim(run_dir), env or nullcontext():  # there is no env with --env-id none
         data, stats = load_dataset(args, env)
         if args.dataset is not None and env is not None:
             mismatches.compare_with_simulator(
-                data.obs, data.actions, data.next_obs, env, args.env_id
+                env, args.env_id, data.obs, data.actions, data.next_obs
             )
 
         # Put the data in the units that the networks train on.
@@ -559,8 +560,10 @@ def main(args: Args) -> Metrics:
         data.next_obs.sub_(obs_mean).div_(obs_std)
         data.rewards.mul_(args.reward_scale).add_(args.reward_shift)
         data = Batch(*(column.to(device) for column in data))
-        unproven = "" if d4rl.has_public_results(args.env_id) else args.env_id
-        reports.print_advice(unproven, data.rewards, args.cql_alpha, args.reward_scale)
+        is_proven = d4rl.has_public_results(args.env_id)
+        reports.print_advice(
+            args.env_id, is_proven, data.rewards, args.cql_alpha, args.reward_scale
+        )
 
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
         actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
@@ -649,9 +652,8 @@ def train(
                 continue
             metrics = measure(agent, data, loss, step)
             metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
-            for message in reports.health_warnings(
-                metrics, data.rewards, args.gamma, args.cql_threshold, CQL.ALPHA_MAX
-            ):
+            limits = (args.gamma, args.cql_threshold, CQL.ALPHA_MAX)
+            for message in reports.health_warnings(metrics, data.rewards, *limits):
                 warn_once(message)
             if evaluating:
                 metrics |= evaluate()
@@ -677,7 +679,8 @@ def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
 def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
     """What a run's health is judged by."""
     q_data = agent.critics(batch.obs, batch.actions)  # [critics, batch]
-    uniform = torch.empty_like(batch.actions[:, None].expand(-1, 10, -1)).uniform_(-1, 1)
+    batch_size, act_dim = batch.actions.shape
+    uniform = batch.actions.new_empty(batch_size, 10, act_dim).uniform_(-1, 1)
     q_uniform = agent.critics(batch.obs, uniform)  # [critics, batch, 10]
     gap = agent.gap(batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs))
     return {
@@ -798,7 +801,7 @@ def normalized(episode_return: float, stats: DatasetStats) -> Metrics:
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
     """A saved run's agent, on the CPU, and its policy, which has the scale of the data."""
     weights = runs.load_weights(run_dir)
-    args = Args(run_dir=str(run_dir), compile=False)
+    args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
     scale = runs.load_policy_buffers(run_dir)
     agent = CQL(len(scale["obs_mean"]), scale["low"].numel(), args)
     actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)

@@ -2,7 +2,8 @@
 
 Only old programs need this: nothing else here or in the scripts depends on it. Reading such a name
 gives the moved object, or an adapter with the released signature. Assigning to one reaches the code
-that now uses it, which both scripts may share.
+that now uses it, which both scripts may share. An assigned function gets the `args`, `stats` or
+`data` that it expects from the calling script's variables of those names.
 """
 
 import functools
@@ -88,6 +89,13 @@ class _Script:
                     on_assignment[name](value)
                 super().__setattr__(name, value)
 
+        # A program's own `d4rl` or `envs` must survive `from script import *`.
+        names["__all__"] = []
+        for name, value in names.items():
+            is_our_module = isinstance(value, ModuleType) and value.__package__ == __package__
+            if not name.startswith("_") and not is_our_module:
+                names["__all__"].append(name)
+
         for module_object in self._modules():
             module_object.__class__ = Forwarding
 
@@ -97,6 +105,10 @@ class _Script:
         if registered is not None and vars(registered) is self.names:
             return [registered]
         return [owner for owner in gc.get_referrers(self.names) if isinstance(owner, ModuleType)]
+
+    def add(self, name: str, value: Any) -> None:
+        self.names[name] = value
+        self.names["__all__"].append(name)
 
     def _owns(self, frame: FrameType) -> bool:
         """Whether the frame is the script's, or that of one of its adapters."""
@@ -136,7 +148,7 @@ class _Script:
             released.__module__ = self.names["__name__"]
             released.__qualname__ = released.__name__
             self.adapters.add(call_new.__code__)
-            self.names[released.__name__] = released
+            self.add(released.__name__, released)
             self.on_assignment[released.__name__] = assign
 
         return decorate
@@ -150,7 +162,7 @@ def _keep_shared_names(script: _Script) -> None:
     def with_layered_defaults(cls: type) -> type:
         return flags.layered_defaults(lambda given: names["preset"](given))(cls)
 
-    names["with_layered_defaults"] = with_layered_defaults
+    script.add("with_layered_defaults", with_layered_defaults)
 
     @script.adapt(
         "runs.open_log", lambda old, run_dir, _, *rest: old(local("args"), run_dir, *rest)
@@ -225,13 +237,11 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
             d4rl.TASKS[name] = d4rl.Task(*task[:3])
             names["PRESETS"][name] = task.preset
 
-    names["Task"] = Task
-    names["TASKS"] = Tasks(
-        {
-            name: Task._make([*row, names["PRESETS"].get(name, {})])
-            for name, row in d4rl.TASKS.items()
-        }
-    )
+    script.add("Task", Task)
+    tasks = Tasks()
+    for name, row in d4rl.TASKS.items():
+        tasks[name] = Task._make([*row, names["PRESETS"].get(name, {})])
+    script.add("TASKS", tasks)
     script.on_assignment["TASKS"] = Tasks().update
 
     def as_batch(loaded: tuple) -> tuple:
@@ -265,10 +275,10 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
     def health_warnings(new: Callable, metrics: Any, rewards: Any, args: Any) -> Iterator[str]:
         return new(metrics, rewards, args.gamma, args.cql_threshold, names["CQL"].ALPHA_MAX)
 
-    @script.adapt("reports.print_advice", lambda old, _, rewards, *__: old(local("args"), rewards))
+    @script.adapt("reports.print_advice", lambda old, *given: old(local("args"), given[2]))
     def print_advice(new: Callable, args: Any, rewards: Any) -> None:
-        unproven = "" if d4rl.has_public_results(args.env_id) else args.env_id
-        new(unproven, rewards, args.cql_alpha, args.reward_scale)
+        is_proven = d4rl.has_public_results(args.env_id)
+        new(args.env_id, is_proven, rewards, args.cql_alpha, args.reward_scale)
 
 
 def keep_atari_names(names: dict[str, Any]) -> None:

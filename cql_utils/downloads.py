@@ -66,6 +66,8 @@ def fetch(url: str, start: int, version_file: Path | None = None) -> Iterator[by
                         yield chunk[start - position :]
                         start = position
                         pauses = list(PAUSES)
+                is_other_reply = position < start and str(position) == size
+                require(not is_other_reply, f"{url} gave only {size} bytes, fewer than we have.")
                 # Without a size, a cut looks like the end, so ask until nothing new comes.
                 may_ask_again = version_file is None or _version(response)
                 if str(position) == size or start == asked_from or not may_ask_again:

@@ -26,6 +26,8 @@ from cql_utils.replay_formats import (
     read_unplugged,
 )
 
+_DEMO = "the demo"  # its Source's name
+
 
 class Source(NamedTuple):
     """One replay checkpoint."""
@@ -98,7 +100,7 @@ def load(
         mean_return=sum(returns) / len(returns) if returns else None,
         checksum=sum(zlib.crc32(column.data) for column in columns),
     )
-    if sources[0].name == "the demo":
+    if sources[0].name == _DEMO:
         stats["checksum"] = 0  # recorded anew each time, so it varies with the emulator
     return [frames[:size], *columns], stats
 
@@ -190,13 +192,15 @@ def open_sources(
                 is_own_log = capacity != 1_000_000  # the size of DQN Replay's
                 if is_own_log and rows < capacity and number == min(files):
                     used = f"only the first {rows:,} of the {capacity:,} rows of {path} are used"
-                    warn(f"{used}. For all of them, add --data-fraction 1.")
+                    warn(
+                        f"{used}. For all of them: --data-fraction 1 --num-checkpoints {len(files)}"
+                    )
                 yield Source(path, rows, read_dopamine(path))
             else:
                 yield Source(path, limit, read_unplugged(read_chunks(path), number == 0))
     elif env_id == "breakout-demo":
         for number in range(num_checkpoints):
-            yield Source("the demo", limit, record_demo(seed=50 * (run - 1) + number))
+            yield Source(_DEMO, limit, record_demo(seed=50 * (run - 1) + number))
     else:
         cache = Path(os.environ.get("ATARI_DATASET_DIR") or "~/.cache/cql/atari").expanduser()
         host = (os.environ.get("ATARI_DATASET_URL") or HOST).rstrip("/")
@@ -212,11 +216,15 @@ def _read_hosted(url: str, path: Path, is_first: bool) -> Iterator[Row]:
     # A new download gets its name once a record of it has passed its checksum.
     file = path if path.exists() else Path(f"{path}.partial")
     has_passed = False
+    if is_first:
+        yield from PADDING
     try:
         with closing(cast(Generator, read_chunks(file, url))) as chunks:
-            for row in read_unplugged(chunks, is_first):
-                has_passed |= row is not PADDING[0]
+            for row in read_unplugged(chunks, False):
+                has_passed = True
                 yield row
+        if not has_passed:
+            raise EOFError("it has no records")
     except NotHosted as error:
         raise UserError(f"{error} {NOT_HOSTED}") from error
     except UserError as error:

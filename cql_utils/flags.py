@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 import textwrap
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields, make_dataclass
@@ -26,6 +27,7 @@ MAY_CHANGE = {  # between one part of a run and the next
     *("run_dir", "exp_name", "dataset", "cuda", "compile", "torch_deterministic"),
     *("keep_policies", "capture_video", "track", "wandb_project_name", "wandb_entity"),
 }
+_FIRST_VALUES: dict[int, Values] = {}  # by id; kept here, since programs rely on vars(args)
 _RULES: list[tuple[str, str, Callable[[Any], bool]]] = [  # some names, and what each must be
     (
         "total_timesteps eval_frequency eval_episodes batch_size hidden_size critic_layers "
@@ -64,6 +66,8 @@ def layered_defaults(preset: Callable[[Values], Values]) -> Callable[[Settings],
             given |= {name: str(value) for name, value in given.items() if isinstance(value, Path)}
             defaults = saved_settings(cls, given.get("run_dir")) or preset(given)
             plain_init(self, **(defaults | given))
+            _FIRST_VALUES[id(self)] = dict(vars(self))
+            weakref.finalize(self, _FIRST_VALUES.pop, id(self), None)
 
         cls.__init__ = layered_init
         return cls
@@ -160,19 +164,23 @@ def refuse_changes(settings: Any) -> None:
 
 
 def warn_of_missed_presets(settings: Any, preset: Callable[[Values], Values]) -> None:
-    """Warn of a setting, such as `paper`, that chooses other defaults and has had no effect."""
+    """Warn if a setting that chooses other defaults, such as `paper`, came too late to do so."""
     plain = _plain_defaults(type(settings))
     values = asdict(settings)
+    first_values = _FIRST_VALUES.get(id(settings), values)
     wanted = plain | preset(values)
     for chooser, value in values.items():
-        otherwise = plain | preset(values | {chooser: plain[chooser]})
+        was_assigned = value != first_values[chooser]
+        before = first_values[chooser] if was_assigned else plain[chooser]
+        otherwise = plain | preset(values | {chooser: before})
         chosen = [name for name in wanted if wanted[name] != otherwise[name]]
-        took_effect = any(values[name] == wanted[name] for name in chosen)
-        untouched = [name for name in chosen if values[name] == otherwise[name]]
-        if untouched and not took_effect:
-            missed = ", ".join(f"{name}={wanted[name]}" for name in untouched)
+        missed = [name for name in chosen if values[name] == otherwise[name]]
+        # dataclasses.replace leaves no trace, but nobody undoes most of a preset by hand.
+        is_mostly_missed = len(chosen) >= 3 and len(missed) > len(chosen) * 0.6
+        if missed and (was_assigned or is_mostly_missed):
+            listed = ", ".join(f"{name}={wanted[name]}" for name in missed)
             warn(
-                f"{chooser}={value} would choose {missed}, which this run does not use. If that is "
+                f"{chooser}={value} would choose {listed}, which this run does not use. If that is "
                 f"not meant, give {chooser} to Args(...) itself: presets are applied only there."
             )
 

@@ -230,15 +230,15 @@ def _warn_of_other_kinds(log: Columns, has_simulator: bool) -> None:
     """Warn of pictures and of choices, which would be trained on as vectors and as torques."""
     recipe = "cql_atari.py's agent takes discrete actions and any network: see docs/tutorial.md."
     obs = log["observations"][:100]
-    has_two_long_axes = sum(size >= 16 for size in obs.shape[1:]) >= 2
-    is_many_bytes = math.prod(obs.shape[1:]) >= 500 and np.isin(obs, range(256)).all()
-    if has_two_long_axes or is_many_bytes:
+    is_grid = obs.ndim > 3 or sum(size >= 16 for size in obs.shape[1:]) == 2
+    is_bytes = np.isin(obs, range(256)).all() or np.isin((obs * 255).round(2), range(256)).all()
+    if math.prod(obs.shape[1:]) >= 400 and (is_grid or is_bytes):
         warn(
             f"the observations, of shape {list(obs.shape[1:])}, may be images. They are flattened "
             f"for an MLP, which learns poorly from pixels. Save features instead. {recipe}"
         )
     values = np.unique(log["actions"])
-    are_indices = np.isin(values, range(-1, 20)).all() and len(values) > 1 and values[0] <= 1
+    are_indices = np.isin(values, range(-1, 64)).all() and len(values) > 1 and values[0] <= 1
     if are_indices and not has_simulator:
         warn(
             f"the actions are whole numbers from {values[0]:g} to {values[-1]:g}, and may be "
@@ -278,6 +278,20 @@ def check_successors(log: Columns, ends: np.ndarray) -> None:
     if "next_observations" in log:
         if np.array_equal(log["next_observations"], log["observations"]):
             warn("the next observations equal the observations. Copy each one as you log it.")
+        next_obs = log["next_observations"][:5000].astype(float)
+        shift = np.abs(obs.mean(axis=0) - next_obs.mean(axis=0))
+        stretch = np.abs(obs.std(axis=0) - next_obs.std(axis=0))
+        is_continuous = (obs != next_obs).mean(axis=0) > 0.5  # not a rare contact force
+        unlike = varying & is_continuous & (shift + stretch > 0.7 * obs.std(axis=0))
+        if unlike.any() and ends.mean() < 0.1:  # short episodes may really end elsewhere
+            columns = shorten([str(column) for column in np.flatnonzero(unlike)])
+            problem = "the next observations may be scaled or ordered unlike the observations"
+            warn(f"{problem}. Compare their columns {columns} (from 0).")
+        return
+
+    # A goal or an episode's number holds still, and so says nothing of the order within episodes.
+    varying &= (obs[1:] != obs[:-1]).mean(axis=0) > 0.1
+    if not varying.any():
         return
 
     def change(lag: int) -> np.ndarray:

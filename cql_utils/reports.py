@@ -9,10 +9,12 @@ from cql_utils.errors import require
 from cql_utils.runs import Metrics
 
 
-def print_advice(unproven: str, rewards: Tensor, alpha: float, reward_scale: float) -> None:
-    """Name a task whose preset is `unproven`, and say if alpha does not suit the rewards' size."""
-    if unproven:
-        task = "your data" if unproven == "none" else unproven
+def print_advice(
+    env_id: str, is_proven: bool, rewards: Tensor, alpha: float, reward_scale: float
+) -> None:
+    """Say when the settings have no evidence behind them, or do not suit the rewards' size."""
+    if not is_proven:
+        task = "your data" if env_id == "none" else env_id
         print(f"No public result supports the preset for {task}.")
     typical = rewards[rewards != 0].abs().mean().item()
     if alpha > 0 and rewards.any() and not 0.005 < typical / alpha < 20:

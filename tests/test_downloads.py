@@ -213,7 +213,9 @@ def test_a_host_that_always_cuts_and_never_vouches_is_given_up(server, no_checks
 SHARD = "/Pong/run_1-00000-of-00050"
 
 
-@pytest.mark.parametrize("reply", [b'{"error": "quota"}', gzip.compress(b"no records"), bytes(99)])
+@pytest.mark.parametrize(
+    "reply", [b'{"error": "quota"}', gzip.compress(b"text"), gzip.compress(b"")]
+)
 def test_a_bad_reply_leaves_nothing_in_ataris_cache(reply, server):
     good, server.files[SHARD] = server.files[SHARD], reply
     with pytest.raises(UserError, match="was damaged"):
@@ -221,6 +223,19 @@ def test_a_bad_reply_leaves_nothing_in_ataris_cache(reply, server):
     assert not list(Path("cache/Pong").iterdir())
     server.files[SHARD] = good
     assert download(cql_atari) == good
+
+
+@both
+def test_a_short_reply_to_a_resumed_download_costs_no_bytes(script, server):
+    server.faults = ["cut"] + [503] * 4
+    with pytest.raises(UserError, match="503"):
+        download(script)
+    good, server.ranges = server.files, False
+    server.files = dict.fromkeys(good, b'{"error": "quota"}')
+    with pytest.raises(UserError, match="only 18 bytes"):
+        download(script)
+    server.files = good
+    assert download(script) == good[server.requests[0][0]] and server.requests[-1][1] > 0
 
 
 def test_a_shard_has_no_final_name_before_a_record_has_passed(server):

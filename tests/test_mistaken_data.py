@@ -6,6 +6,7 @@ import pickle
 import re
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -36,7 +37,7 @@ def warnings(capsys):
         env = None if env_id == "none" else envs.make_env(env_id)
         data, _ = datasets.load(env_id, env, log if isinstance(log, Path) else save(log))
         if env is not None:
-            mismatches.compare_with_simulator(data.obs, data.actions, data.next_obs, env, env_id)
+            mismatches.compare_with_simulator(env, env_id, data.obs, data.actions, data.next_obs)
         return capsys.readouterr().err
 
     return warnings
@@ -58,10 +59,43 @@ def test_a_log_is_told_from_a_reordered_or_standardised_one(warnings, env_id):
 
 
 def test_only_columns_that_differ_are_named_even_if_they_start_alike(capsys):
-    order = [*range(8), 10, 9, 8]  # two joints' speeds, which are both 0 at a reset
+    order = [0, 1, 3, 2, *range(4, 11)]  # two joints' angles, which are both 0 at a reset
     log = with_observations(random_log("Hopper-v5"), lambda obs: obs[:, order])
     run(env_id="Hopper-v5", dataset=save(log, "log.npz"))
-    assert re.search(r"differ in columns (8|10|8, 10) \(from 0\)", capsys.readouterr().err)
+    assert "whose columns 2, 3 (from 0)" in capsys.readouterr().err
+
+
+class Reach(gym.Env):
+    """A point and its goal, which start anywhere. Gymnasium flattens them as [goal, point]."""
+
+    box = gym.spaces.Box(-9, 9, (2,), float)
+    observation_space = gym.spaces.Dict({"point": box, "goal": box})
+    action_space = gym.spaces.Box(-1, 1, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.point, self.goal = self.np_random.uniform(-1, 1, (2, 2))
+        return {"point": self.point, "goal": self.goal}, {}
+
+    def step(self, action):
+        self.point = self.point + action / 10
+        return {"point": self.point, "goal": self.goal}, 0.0, False, False, {}
+
+
+gym.register("Reach-v0", Reach, disable_env_checker=True)
+
+
+def test_a_dict_flattened_in_another_order_is_named(warnings):
+    log = random_log("Reach-v0")
+    assert not warnings(log, "Reach-v0")
+    swapped = with_observations(log, lambda obs: np.roll(obs, 2, axis=1))
+    assert "columns 2, 3 (from 0)" in warnings(swapped, "Reach-v0")
+
+
+def test_successors_in_other_units_are_named(warnings):
+    log = random_log("Pendulum-v1")
+    said = warnings(log | {"next_observations": log["next_observations"] * [1, 1, 10]})
+    assert "unlike the observations. Compare their columns 2 " in said
 
 
 def test_real_rows_and_the_demo_match_their_environments(warnings, reference):
@@ -100,13 +134,15 @@ def test_pictures_are_named(warnings, shape, dtype):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("constant", [0, 0.1, 1e4 / 3])
-def test_a_constant_column_does_not_hide_disorder(warnings, constant):
+def test_a_constant_or_slow_column_does_not_hide_disorder(warnings, constant):
     log = {key: np.concatenate([column] * 3) for key, column in random_log("Pendulum-v1").items()}
     del log["next_observations"]
     log["observations"] = np.insert(log["observations"], 1, constant, axis=1)
     assert not warnings(log)
     order = np.random.default_rng(0).permutation(len(log["rewards"]))
-    said = warnings({key: column[order] for key, column in log.items()})
+    log = {key: column[order] for key, column in log.items()}
+    log["observations"] = np.column_stack([log["observations"], np.arange(len(order)) // 60])
+    said = warnings(log)
     assert re.search("may be shuffled.*Ignore this if", said)
 
 

@@ -59,7 +59,7 @@ def test_a_column_in_another_form_gives_the_clean_loss_or_is_named(script, name)
 @both
 def test_a_dataset_with_a_longer_column_is_refused_though_its_batches_would_fit(script):
     agent, data = small_case(script)
-    with pytest.raises(ValueError, match=r"rewards must be a tensor of shape \[8\]"):
+    with pytest.raises(ValueError, match=r"rewards is \[9\].*must be \[8\]"):
         next(script.train_steps(agent, data._replace(rewards=torch.zeros(9)), 1))
 
 
@@ -111,7 +111,6 @@ def test_act_takes_whatever_update_takes(shape, numbered):
         (cql_continuous, "quick", True),
         (cql_continuous, "env_id", "antmaze-umaze-v2"),
         (cql_atari, "env_id", "breakout-demo"),
-        (cql_atari, "data_fraction", 0.1),
     ],
 )
 def test_a_preset_chosen_after_construction_is_warned_of(script, name, value, capsys):
@@ -123,6 +122,30 @@ def test_a_preset_chosen_after_construction_is_warned_of(script, name, value, ca
     for late in (args, replaced):
         script.start_run(late)
         assert f"{name}={value} would choose" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("script", "first", "name", "value"),
+    [
+        (cql_continuous, dict(env_id="antmaze-umaze-v2"), "env_id", "hopper-expert-v2"),
+        (cql_continuous, dict(quick=True), "quick", False),
+        (cql_atari, dict(data_fraction=0.1, cql_alpha=1.0), "data_fraction", 0.2),
+        (cql_atari, dict(data_fraction=0.1, cql_alpha=4.0), "data_fraction", None),
+    ],
+)
+def test_a_preset_that_is_left_over_is_warned_of(script, first, name, value, capsys):
+    args = script.Args(cuda=False, **first)
+    args.total_timesteps = 5
+    if value is not None:
+        setattr(args, name, value)
+    script.start_run(args)
+    assert ("would choose" in capsys.readouterr().err) == (value is not None)
+
+
+def test_a_network_with_its_axes_swapped_is_refused():
+    network = nn.Sequential(nn.Linear(3, 20), nn.Unflatten(1, (5, 4)))
+    with pytest.raises(ValueError, match=r"gave \[6, 5, 4\], not \[batch, actions"):
+        cql_atari.CQL(4, cql_atari.Config(), network=network).update(batch_of(torch.ones(6, 3)), 1)
 
 
 @pytest.mark.parametrize("script", [cql_continuous, cql_atari, cql_tabular])

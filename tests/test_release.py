@@ -51,6 +51,7 @@ def test_every_name_argument_and_default_stays(release, released, script):
     assert asdict(old.Args()).items() <= asdict(script.Args()).items()
     starred = {}
     exec(f"from {script.__name__} import *", starred)
+    assert not {"d4rl", "envs", "runs"} & starred.keys()
     for node in ast.parse(Path(old.__file__).read_bytes()).body:
         if isinstance(node, ast.Assign) and release != FIRST:
             name = node.targets[0].id
