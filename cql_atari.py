@@ -2,7 +2,7 @@
 # requires-python = ">=3.11"
 # dependencies = [
 #     "ale-py>=0.12", "filelock>=3.16", "gymnasium>=1.2", "numpy>=2", "pillow>=11", "psutil>=5.9",
-#     "requests>=2.32", "tensorboard>=2.21", "tfrecord>=1.14.6", "torch>=2.11", "tqdm>=4.66",
+#     "requests>=2.32.2", "tensorboard>=2.21", "tfrecord>=1.14.6", "torch>=2.11", "tqdm>=4.66",
 #     "tyro>=1",
 # ]
 # ///

@@ -2,7 +2,8 @@
 # requires-python = ">=3.11"
 # dependencies = [
 #     "filelock>=3.16", "gymnasium[mujoco]>=1.2", "h5py>=3.11", "mujoco>=3.5", "numpy>=2",
-#     "psutil>=5.9", "requests>=2.32", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1",
+#     "psutil>=5.9", "requests>=2.32.2", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66",
+#     "tyro>=1",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions.
@@ -56,6 +57,7 @@ class Config:
     hidden_size: int = 256  # units in each hidden layer
     critic_layers: int = 3  # hidden layers in each critic
     num_critics: int = 2  # the target and the actor use the lowest of them
+    orthogonal_init: bool = False  # start the networks as CORL does, so that fewer units die
     max_backup: bool = False  # back up the best of --cql-num-actions next actions
     bc_steps: int = 0  # the actor clones the data for this many steps first
 
@@ -116,6 +118,8 @@ class CQL(nn.Module):
         self.device = torch.device(device)
         self.actor = Actor(obs_dim, act_dim, args)
         self.critics = Critics(obs_dim, act_dim, args)
+        if args.orthogonal_init:
+            _start_orthogonal(self.actor, self.critics)
         self.targets = copy.deepcopy(self.critics).requires_grad_(False)
         self.log_entropy_weight = nn.Parameter(torch.zeros(()))
         self.log_alpha = nn.Parameter(torch.tensor(float(args.cql_alpha)).log())
@@ -368,6 +372,20 @@ class Critics(nn.Module):
 def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """weight @ x + bias, for each critic."""
     return torch.baddbmm(bias, weight, x.to(weight.dtype))
+
+
+@torch.no_grad()
+def _start_orthogonal(actor: Actor, critics: Critics) -> None:
+    """Critics whose layers keep their input's size, and outputs that start almost constant."""
+    for weights, biases in zip(critics.weights, critics.biases):
+        is_last = weights is critics.weights[-1]
+        for weight in weights:  # one for each critic
+            nn.init.orthogonal_(weight, gain=0.01 if is_last else math.sqrt(2))
+        biases.zero_()
+    nn.init.xavier_uniform_(actor.head.weight, gain=0.01)
+    mean, log_std = actor.head.bias.chunk(2)
+    mean.zero_()
+    log_std.fill_(-1)
 
 
 # --- Speed code, which is off by default. Skip it at first. ---

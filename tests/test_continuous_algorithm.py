@@ -293,3 +293,17 @@ def test_the_uniform_gap_is_that_of_appendix_b():
     np.testing.assert_allclose(
         cql.diagnose(agent, batch)["losses/uniform_gap"].mean(), best_of_ten - 0.5, atol=0.01
     )
+
+
+def test_the_orthogonal_start_is_corls():
+    agent = cql.CQL(3, 2, cql.Config(hidden_size=16, orthogonal_init=True))
+    first, *inner, last = (weights.detach() for weights in agent.critics.weights)
+    torch.testing.assert_close(first.mT @ first, 2 * torch.eye(5).expand(2, 5, 5))
+    for weights in inner:
+        torch.testing.assert_close(weights @ weights.mT, 2 * torch.eye(16).expand(2, 16, 16))
+        assert not torch.equal(*weights)  # the critics are independent
+    assert last.norm(dim=2).flatten().tolist() == pytest.approx([0.01, 0.01])
+    assert not any(biases.any() for biases in agent.critics.biases)
+    torch.testing.assert_close(agent.targets.state_dict(), agent.critics.state_dict())
+    pi = agent.actor(torch.randn(9, 3))
+    assert pi.mean.abs().max() < 0.01 and (pi.log_std + 1).abs().max() < 0.01

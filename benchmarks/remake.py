@@ -1,0 +1,150 @@
+"""Remake one robot's family of datasets by D4RL's recipe. Scores on them are not D4RL scores.
+
+    python benchmarks/remake.py --robot hopper
+
+SAC learns online, and its policies then record the data. If it is stopped, repeat the command.
+"""
+
+import copy
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import gymnasium as gym
+import numpy as np
+import torch
+import tyro
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from cql_continuous import CQL, Actor, Batch, Config, train_steps
+from cql_utils.d4rl import KEYS, Columns, normalized_score
+from cql_utils.envs import make_env, rollout
+from cql_utils.errors import UserError, require
+from cql_utils.files import atomic
+from cql_utils.machine import keep_freed_memory
+
+SAC = Config(
+    cql_alpha=0, hidden_size=128, critic_layers=2, batch_size=128, q_lr=1e-3, policy_lr=1e-3
+)
+
+
+@dataclass
+class Args:
+    robot: Literal["hopper", "walker2d", "halfcheetah"]
+    out: Path = Path("runs/remade")  # gets ROBOT-medium.npz and the rest
+    steps: int = 200_000  # of online SAC; the expert is its best policy
+    warm_up: int = 5_000  # steps of the untrained policy before learning starts
+    eval_frequency: int = 5_000  # steps between scoring the policy, each with a checkpoint
+    medium_score: float = 40  # the medium policy is the first to reach this
+    size: int = 100_000  # rows from each of the random, medium and expert policies
+    seed: int = 1
+
+
+def join(parts: list[Columns]) -> Columns:
+    """Episodes or datasets, end to end."""
+    return {key: np.concatenate([part[key] for part in parts], dtype=np.float32) for key in KEYS}
+
+
+@torch.no_grad()
+def play(env: gym.Env, actor: Actor) -> Columns:
+    """One episode of sampled actions."""
+
+    def act(obs: np.ndarray) -> np.ndarray:
+        pi = actor(torch.from_numpy(obs).float())
+        return torch.normal(pi.mean, pi.log_std.exp()).tanh()[0].numpy()
+
+    return rollout(env, act, seed=int(torch.randint(2**31, ())))
+
+
+def score(data: Columns, robot: str) -> float:
+    """The normalised score of the mean episode."""
+    episodes = np.logical_or(data["terminals"], data["timeouts"]).sum()
+    return float(normalized_score(f"{robot}-medium-v2", data["rewards"].sum() / episodes))
+
+
+def train_online(env: gym.Env, agent: CQL, args: Args) -> dict[str, Any]:
+    """Play an episode, then take as many gradient steps. Return the buffer and past policies."""
+    path = args.out / f"{args.robot}-sac.pt"
+    recipe = [args.seed, args.warm_up, args.eval_frequency]
+    untrained = {"step": 0, "score": -np.inf, "actor": copy.deepcopy(agent.actor.state_dict())}
+    run: dict[str, Any] = {"recipe": recipe, "buffer": {}, "policies": [untrained]}
+    if path.exists():
+        run = torch.load(path, weights_only=True)
+        require(run["recipe"] == recipe, f"{path} began with other settings. Use another --out.")
+        agent.load_state_dict(run["agent"])
+        agent.optimizer.load_state_dict(run["optimizer"])
+        torch.set_rng_state(run["rng"])
+
+    buffer = run["buffer"]
+    policies = run["policies"]
+    while policies[-1]["step"] < args.steps:
+        episode = join([play(env, agent.actor)])
+        for key in KEYS:
+            rows = torch.from_numpy(episode[key])
+            buffer[key] = torch.cat([buffer.get(key, rows[:0]), rows])
+        step = len(buffer["rewards"])
+        if step > args.warm_up:
+            data = Batch(*(buffer[key] for key in KEYS if key != "timeouts"))
+            for _ in train_steps(agent, data, len(episode["rewards"])):
+                pass
+
+        if step // args.eval_frequency > policies[-1]["step"] // args.eval_frequency:
+            result = score(join([play(env, agent.actor) for _ in range(5)]), args.robot)
+            print(f"Step {step:,}: score {result:.1f}", flush=True)
+            weights = copy.deepcopy(agent.actor.state_dict())
+            policies.append({"step": step, "score": result, "actor": weights})
+            run["agent"] = agent.state_dict()
+            run["optimizer"] = agent.optimizer.state_dict()
+            run["rng"] = torch.get_rng_state()
+            with atomic(path) as scratch:
+                torch.save(run, scratch)
+    return run
+
+
+def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Columns:
+    """Whole episodes from one of SAC's past policies, until there are `size` rows."""
+    actor.load_state_dict(policy["actor"])
+    episodes = []
+    rows = 0
+    while rows < size:
+        episodes.append(play(env, actor))
+        rows += len(episodes[-1]["rewards"])
+    return join(episodes)
+
+
+def main(args: Args) -> None:
+    """Train SAC, choose its three policies, and save the six datasets."""
+    require(min(args.steps, args.eval_frequency, args.size) > 0, "Sizes must be positive.")
+    torch.set_num_threads(1)
+    torch.manual_seed(args.seed)
+    with make_env(f"{args.robot}-medium-v2") as env:
+        obs_dim = gym.spaces.flatdim(env.observation_space)
+        agent = CQL(obs_dim, gym.spaces.flatdim(env.action_space), SAC)
+        run = train_online(env, agent, args)
+
+        good_enough = [each for each in run["policies"] if each["score"] >= args.medium_score]
+        require(good_enough, f"SAC never scored {args.medium_score:g}. Raise --steps.")
+        chosen = {
+            "random": run["policies"][0],
+            "medium": good_enough[0],
+            "expert": max(good_enough, key=lambda each: each["score"]),
+        }
+        family = {name: record(env, agent.actor, chosen[name], args.size) for name in chosen}
+
+    medium_step = chosen["medium"]["step"]
+    family["medium-replay"] = {key: run["buffer"][key][:medium_step].numpy() for key in KEYS}
+    family["medium-expert"] = join([family["medium"], family["expert"]])
+    family["random-expert"] = join([family["random"], family["expert"]])
+    for name, data in family.items():
+        with atomic(args.out / f"{args.robot}-{name}.npz") as path:
+            np.savez(path, allow_pickle=False, **data)
+        print(f"{name}: {len(data['rewards']):,} rows, score {score(data, args.robot):.1f}")
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    try:
+        main(tyro.cli(Args, description=__doc__))
+    except (UserError, OSError) as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,45 @@
+"""The remade families of datasets, at a size of moments."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import remake
+
+from cql_utils import d4rl, envs
+from cql_utils.errors import UserError
+
+SMALL = dict(robot="hopper", warm_up=60, eval_frequency=60, size=80, medium_score=0)
+
+
+def family(folder):
+    return {path.stem[7:]: dict(np.load(path)) for path in Path(folder).glob("hopper-*.npz")}
+
+
+def test_a_family_is_made_of_its_parts_and_a_stopped_run_gives_the_same_one():
+    remake.main(remake.Args(out=Path("whole"), steps=180, **SMALL))
+    for steps in (120, 180):
+        remake.main(remake.Args(out=Path("stopped"), steps=steps, **SMALL))
+    whole = family("whole")
+    np.testing.assert_equal(family("stopped"), whole)
+    for first in ("random", "medium"):
+        joined = np.concatenate([whole[first]["actions"], whole["expert"]["actions"]])
+        np.testing.assert_array_equal(whole[f"{first}-expert"]["actions"], joined)
+
+    # The first policy to be scored is good enough here, so the buffer stops with its episode.
+    replay = whole["medium-replay"]
+    ends = np.flatnonzero(replay["terminals"]) + 1
+    assert ends[-2] < 60 <= ends[-1] == len(replay["rewards"])
+
+    simulator = envs.make_env("hopper-medium-v2").unwrapped
+    simulator.set_state(np.append(0, replay["observations"][3, :5]), replay["observations"][3, 5:])
+    next_obs = simulator.step(replay["actions"][3])[0]
+    np.testing.assert_allclose(next_obs, replay["next_observations"][3], atol=1e-4)
+    assert replay.keys() == set(d4rl.KEYS)
+
+
+def test_a_run_that_falls_short_or_changes_its_seed_is_refused():
+    with pytest.raises(UserError, match=r"never scored 40\. Raise --steps"):
+        remake.main(remake.Args(steps=1, **SMALL | dict(medium_score=40)))
+    with pytest.raises(UserError, match="began with other settings"):
+        remake.main(remake.Args(steps=1, seed=2, **SMALL))
