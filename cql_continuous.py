@@ -58,6 +58,7 @@ class Config:
     critic_layers: int = 3  # hidden layers in each critic
     num_critics: int = 2  # the target and the actor use the lowest of them
     orthogonal_init: bool = False  # start the networks as CORL does, so that fewer units die
+    layer_norm: bool = False  # normalise the critics' hidden layers, which tames extrapolation
     max_backup: bool = False  # back up the best of --cql-num-actions next actions
     bc_steps: int = 0  # the actor clones the data for this many steps first
 
@@ -333,6 +334,7 @@ class Critics(nn.Module):
     def __init__(self, obs_dim: int, act_dim: int, args: Config) -> None:
         super().__init__()
         self.inner_layer = bf16_linear if args.bf16 else linear
+        self.activation = _normalized_relu if args.layer_norm else torch.relu_
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
@@ -363,15 +365,22 @@ class Critics(nn.Module):
         obs = obs[:, None].expand(*actions.shape[:-1], -1)  # a copy of the state for each action
         pairs = torch.cat([obs, actions], dim=-1).flatten(-3, -2)  # [batch * n, features]
         x = pairs.expand(len(self.weights[0]), -1, -1).mT  # [critics, features, batch * n]
-        x = linear(x, *first).relu_()
+        x = self.activation(linear(x, *first))
         for layer in inner:
-            x = self.inner_layer(x, *layer).relu_()
+            x = self.activation(self.inner_layer(x, *layer))
         return linear(x, *last).view(-1, batch_size, n)
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """weight @ x + bias, for each critic."""
     return torch.baddbmm(bias, weight, x.to(weight.dtype))
+
+
+def _normalized_relu(x: Tensor) -> Tensor:
+    """Layer normalisation with no learned scale, then ReLU. x is [critics, features, batch]."""
+    x = x - x.mean(dim=1, keepdim=True)
+    variance = (x * x).mean(dim=1, keepdim=True)
+    return (x * torch.rsqrt(variance + 1e-5)).relu_()
 
 
 @torch.no_grad()
@@ -502,6 +511,8 @@ QUICK = dict(
     policy_tau=0.001,
     cql_num_actions=4,
     cql_resample=True,
+    orthogonal_init=True,
+    layer_norm=True,
 )
 DEMO = dict(
     total_timesteps=8_000,

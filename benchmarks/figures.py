@@ -9,6 +9,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
 
@@ -30,10 +31,12 @@ COLOURS = {
 }
 
 
-def finished_runs(grid: str, dataset: str, last_seed: int = 3) -> dict[str, list[Run]]:
+def finished_runs(
+    grid: str, dataset: str, last_seed: int = 3, only: str = ""
+) -> dict[str, list[Run]]:
     """One dataset's runs, by variant."""
     runs: dict[str, list[Run]] = {}
-    for (name, variant, seed), run in plan(from_grid(grid)).items():
+    for (name, variant, seed), run in plan(replace(from_grid(grid), only=only)).items():
         if name == dataset and seed <= last_seed:
             if run.curve() is None:
                 sys.exit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
@@ -83,13 +86,17 @@ def legends_below(figure: Figure, all_axes: list[Axes]) -> Figure:
 
 
 def headline() -> Figure:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    figure.suptitle("Hopper, from a recorded mix of poor and good play: three seeds")
-    left, right = figure.subplots(1, 2)
-    curves = draw_scores(left, finished_runs("mixture", "hopper-mixture"))
-    draw_values(right, curves, ["CQL", "SAC"])
-    right.set_yscale("symlog", linthresh=100)
-    return legends_below(figure, [left, right])
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure.suptitle("Remade data, half random and half expert: three seeds")
+    panels = figure.subplots(1, 3, sharey=True)
+    for axes, robot in zip(panels, ["Hopper", "Walker2d", "HalfCheetah"]):
+        runs = finished_runs("remade", f"{robot.lower()}-random-expert", only="/C")
+        draw_scores(axes, runs)
+        axes.set(title=robot, xticks=[0, 12_000, 24_000])
+        axes.label_outer()
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    return figure
 
 
 def lagrange() -> Figure:

@@ -27,6 +27,8 @@ from cql_utils.machine import keep_freed_memory
 SAC = Config(
     cql_alpha=0, hidden_size=128, critic_layers=2, batch_size=128, q_lr=1e-3, policy_lr=1e-3
 )
+MEDIUM_SCORES = {"hopper": 44, "walker2d": 62, "halfcheetah": 40}
+HOLD = 5  # evaluations over which SAC must average the medium score, as one alone may be luck
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Args:
     steps: int = 200_000  # of online SAC; the expert is its best policy
     warm_up: int = 5_000  # steps of the untrained policy before learning starts
     eval_frequency: int = 5_000  # steps between scoring the policy, each with a checkpoint
-    medium_score: float = 40  # the medium policy is the first to reach this
+    medium_score: float | None = None  # by default, that of D4RL's medium-v2 data
     size: int = 100_000  # rows from each of the random, medium and expert policies
     seed: int = 1
 
@@ -102,6 +104,15 @@ def train_online(env: gym.Env, agent: CQL, args: Args) -> dict[str, Any]:
     return run
 
 
+def choose_medium(policies: list[dict[str, Any]], wanted: float) -> tuple[dict[str, Any], int]:
+    """The policy nearest to the score when SAC first holds it, and the steps taken by then."""
+    for stop in range(HOLD, len(policies) + 1):
+        recent = policies[stop - HOLD : stop]
+        if np.mean([each["score"] for each in recent]) >= wanted:
+            return min(recent, key=lambda each: abs(each["score"] - wanted)), recent[-1]["step"]
+    raise UserError(f"SAC never held a score of {wanted:g}. Raise --steps.")
+
+
 def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Columns:
     """Whole episodes from one of SAC's past policies, until there are `size` rows."""
     actor.load_state_dict(policy["actor"])
@@ -123,16 +134,15 @@ def main(args: Args) -> None:
         agent = CQL(obs_dim, gym.spaces.flatdim(env.action_space), SAC)
         run = train_online(env, agent, args)
 
-        good_enough = [each for each in run["policies"] if each["score"] >= args.medium_score]
-        require(good_enough, f"SAC never scored {args.medium_score:g}. Raise --steps.")
+        wanted = MEDIUM_SCORES[args.robot] if args.medium_score is None else args.medium_score
+        medium, medium_step = choose_medium(run["policies"], wanted)
         chosen = {
             "random": run["policies"][0],
-            "medium": good_enough[0],
-            "expert": max(good_enough, key=lambda each: each["score"]),
+            "expert": max(run["policies"], key=lambda each: each["score"]),
+            "medium": medium,
         }
         family = {name: record(env, agent.actor, chosen[name], args.size) for name in chosen}
 
-    medium_step = chosen["medium"]["step"]
     family["medium-replay"] = {key: run["buffer"][key][:medium_step].numpy() for key in KEYS}
     family["medium-expert"] = join([family["medium"], family["expert"]])
     family["random-expert"] = join([family["random"], family["expert"]])

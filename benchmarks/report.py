@@ -45,7 +45,8 @@ def table(curves: Curves) -> str:
         scores = [score(line) for line in last]
         errors = [x["eval/q_estimate"] - x.get("eval/discounted_return", np.nan) for x in last]
         each = ", ".join(f"{score(curve[-1]):.1f}" if curve else "failed" for curve in seeds)
-        sources = published.get(dataset, {}).items()
+        # A remade dataset has no version, and is set beside the paper's.
+        sources = published.get(dataset, published.get(f"{dataset}-v0", {})).items()
         others = "; ".join(f"{source} {value}" for source, value in sources if value)
         rows.append([dataset, variant, spread(scores), each, spread(errors), others])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

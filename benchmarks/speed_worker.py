@@ -38,7 +38,7 @@ def ours(script: str, device: str, mode: str) -> Callable[[], object]:
     cql = __import__("cql_atari" if script == "atari" else "cql_continuous")
     flags = [f"--{flag}" for flag in mode.split(",") if flag]
     if script == "quick":
-        flags.append("--quick")
+        flags += ["--quick", "--no-layer-norm"]  # the networks that d3rlpy is given
     if device == "cpu":
         flags.append("--no-cuda")
     args = cql.parse_args(flags)

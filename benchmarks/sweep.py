@@ -41,6 +41,7 @@ class Sweep:
     datasets: tuple[str, ...] = ("hopper-demo",)  # each an --env-id, or NAME=FLAGS
     variants: tuple[str, ...] = ("CQL=",)  # each NAME=FLAGS
     flags: str = ""  # for every run, after a grid's own; write it as --flags="--gamma 0.9"
+    only: str = ""  # a pattern, to run just the DATASET/VARIANT names that hold it
     seeds: tuple[int, ...] = (1, 2, 3)
     out: str = "runs/sweep"  # runs go in OUT/DATASET/VARIANT/SEED, beside the table and the plot
     workers: int = 0  # runs at a time; by default one for each GPU, or else core; 64 on Slurm
@@ -109,12 +110,16 @@ def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
     for seed, dataset, variant in product(sweep.seeds, sweep.datasets, sweep.variants):
         data_name, _, data_flags = dataset.partition("=")
         name, _, flags = variant.partition("=")
+        if not re.search(sweep.only, f"{data_name}/{name}"):
+            continue
         argv = shlex.split(
             f"{data_flags or f'--env-id {data_name}'} {sweep.flags} {flags} --seed {seed}"
         )
         folder = str(Path(sweep.out, data_name, name, str(seed)).absolute())
         settings = asdict(script.parse_args(argv)) | {"run_dir": folder}
         runs[data_name, name, seed] = Run(script.__name__, settings, sweep.emulate_bf16)
+    if not runs:
+        sys.exit(f"Error: no DATASET/VARIANT matches --only {sweep.only}")
     return runs
 
 

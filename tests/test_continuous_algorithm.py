@@ -307,3 +307,14 @@ def test_the_orthogonal_start_is_corls():
     torch.testing.assert_close(agent.targets.state_dict(), agent.critics.state_dict())
     pi = agent.actor(torch.randn(9, 3))
     assert pi.mean.abs().max() < 0.01 and (pi.log_std + 1).abs().max() < 0.01
+
+
+def test_normalised_critics_are_torchs_layer_norm_before_each_relu():
+    critics = cql.Critics(3, 2, cql.Config(hidden_size=8, layer_norm=True))
+    obs, actions = torch.randn(5, 3), torch.rand(5, 2)
+    for k, q in enumerate(critics(obs, actions)):
+        x = torch.cat([obs, actions], dim=1)
+        for weights, biases in zip(critics.weights, critics.biases):
+            output = x @ weights[k].T + biases[k, :, 0]
+            x = torch.layer_norm(output, output.shape[1:]).relu()
+        torch.testing.assert_close(q, output[:, 0])

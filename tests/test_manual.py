@@ -32,6 +32,11 @@ def test_the_tutorials_excerpts_are_the_scripts_own_lines():
         assert any(textwrap.indent(lines, " " * n) in read(title[2:]) for n in (4, 8, 12)), lines
 
 
+def test_the_readmes_loss_is_the_scripts_own():
+    (lines,) = re.findall(r"```python\n(.*?)```", read("README.md"), re.DOTALL)
+    assert textwrap.indent(lines, "    ") in read("cql_atari.py")
+
+
 def test_the_tutorials_worked_example():
     (block,) = (block for block in python_blocks("tutorial") if not block.startswith("#"))
     assert "assert" in block

@@ -194,7 +194,7 @@ def test_a_released_run_continues_as_it_would_have(release, released, script):
     save(log)
     settings = tiny_settings(script)
     if script is cql_continuous and release != FIRST:
-        settings["quick"] = True  # whose preset has changed since
+        settings["quick"] = True  # whose preset has gained settings since
     old.main(old.Args(**settings | dict(run_dir="whole", total_timesteps=8)))
     old.main(old.Args(**settings))
     for steps in (6, 8):

@@ -17,19 +17,22 @@ def family(folder):
 
 
 def test_a_family_is_made_of_its_parts_and_a_stopped_run_gives_the_same_one():
-    remake.main(remake.Args(out=Path("whole"), steps=180, **SMALL))
-    for steps in (120, 180):
-        remake.main(remake.Args(out=Path("stopped"), steps=steps, **SMALL))
+    remake.main(remake.Args(out=Path("whole"), steps=360, **SMALL))
+    with pytest.raises(UserError, match=r"never held a score of 0\. Raise --steps"):
+        remake.main(remake.Args(out=Path("stopped"), steps=120, **SMALL))
+    with pytest.raises(UserError, match="began with other settings"):
+        remake.main(remake.Args(out=Path("stopped"), seed=2, **SMALL))
+    remake.main(remake.Args(out=Path("stopped"), steps=360, **SMALL))
     whole = family("whole")
     np.testing.assert_equal(family("stopped"), whole)
     for first in ("random", "medium"):
         joined = np.concatenate([whole[first]["actions"], whole["expert"]["actions"]])
         np.testing.assert_array_equal(whole[f"{first}-expert"]["actions"], joined)
 
-    # The first policy to be scored is good enough here, so the buffer stops with its episode.
+    # Any score will do here, so the buffer stops with the episode of the fifth evaluation.
     replay = whole["medium-replay"]
     ends = np.flatnonzero(replay["terminals"]) + 1
-    assert ends[-2] < 60 <= ends[-1] == len(replay["rewards"])
+    assert ends[-2] < 300 <= ends[-1] == len(replay["rewards"])
 
     simulator = envs.make_env("hopper-medium-v2").unwrapped
     simulator.set_state(np.append(0, replay["observations"][3, :5]), replay["observations"][3, 5:])
@@ -38,8 +41,7 @@ def test_a_family_is_made_of_its_parts_and_a_stopped_run_gives_the_same_one():
     assert replay.keys() == set(d4rl.KEYS)
 
 
-def test_a_run_that_falls_short_or_changes_its_seed_is_refused():
-    with pytest.raises(UserError, match=r"never scored 40\. Raise --steps"):
-        remake.main(remake.Args(steps=1, **SMALL | dict(medium_score=40)))
-    with pytest.raises(UserError, match="began with other settings"):
-        remake.main(remake.Args(steps=1, seed=2, **SMALL))
+def test_one_lucky_evaluation_is_not_the_medium_level():
+    scores = [-np.inf, 5, 90, 5, 5, 5, 20, 70, 45, 70, 99]
+    policies = [{"step": step, "score": score} for step, score in enumerate(scores)]
+    assert remake.choose_medium(policies, 40) == ({"step": 8, "score": 45}, 9)

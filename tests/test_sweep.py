@@ -38,12 +38,20 @@ def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys, mo
 
 def test_flags_add_to_a_grids_own_and_a_variant_needs_a_name():
     for flags, quick in [("--compile", True), ("--compile --no-quick", False)]:
-        grid = sweep.parse_args(["--grid", "quick", "--seeds", "1", f"--flags={flags}"])
+        grid = sweep.parse_args(["--grid", "remade", "--seeds", "1", f"--flags={flags}"])
         for run in sweep.plan(grid).values():
             assert run.settings["compile"] and run.settings["quick"] == quick
     for variant in ["SAC", "--cql-alpha=0"]:
         with pytest.raises(SystemExit, match="NAME=FLAGS"):
             sweep.plan(sweep.Sweep(variants=(variant,)))
+
+
+def test_only_picks_runs_by_name():
+    words = ["--grid", "remade", "--seeds", "2", "--only", "hopper-random/C"]
+    chosen = sweep.plan(sweep.parse_args(words))
+    assert list(chosen) == [("hopper-random", "CQL", 2), ("hopper-random", "Cloning", 2)]
+    with pytest.raises(SystemExit, match="no DATASET/VARIANT"):
+        sweep.plan(sweep.Sweep(only="nothing"))
 
 
 def test_a_local_job_sees_the_users_gpus(monkeypatch):
