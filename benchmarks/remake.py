@@ -35,7 +35,7 @@ HOLD = 5  # evaluations over which SAC must average the medium score, as one alo
 class Args:
     robot: Literal["hopper", "walker2d", "halfcheetah"]
     out: Path = Path("runs/remade")  # gets ROBOT-medium.npz and the rest
-    steps: int = 200_000  # of online SAC; the expert is its best policy
+    steps: int = 200_000  # of online SAC, or up to twice as many until it holds the medium score
     warm_up: int = 5_000  # steps of the untrained policy before learning starts
     eval_frequency: int = 5_000  # steps between scoring the policy, each with a checkpoint
     medium_score: float | None = None  # by default, that of D4RL's medium-v2 data
@@ -65,7 +65,7 @@ def score(data: Columns, robot: str) -> float:
     return float(normalized_score(f"{robot}-medium-v2", data["rewards"].sum() / episodes))
 
 
-def train_online(env: gym.Env, agent: CQL, args: Args) -> dict[str, Any]:
+def train_online(env: gym.Env, agent: CQL, args: Args, wanted: float) -> dict[str, Any]:
     """Play an episode, then take as many gradient steps. Return the buffer and past policies."""
     path = args.out / f"{args.robot}-sac.pt"
     recipe = [args.seed, args.warm_up, args.eval_frequency]
@@ -80,7 +80,7 @@ def train_online(env: gym.Env, agent: CQL, args: Args) -> dict[str, Any]:
 
     buffer = run["buffer"]
     policies = run["policies"]
-    while policies[-1]["step"] < args.steps:
+    while policies[-1]["step"] < (1 if first_hold(policies, wanted) else 2) * args.steps:
         episode = join([play(env, agent.actor)])
         for key in KEYS:
             rows = torch.from_numpy(episode[key])
@@ -104,13 +104,20 @@ def train_online(env: gym.Env, agent: CQL, args: Args) -> dict[str, Any]:
     return run
 
 
-def choose_medium(policies: list[dict[str, Any]], wanted: float) -> tuple[dict[str, Any], int]:
-    """The policy nearest to the score when SAC first holds it, and the steps taken by then."""
+def first_hold(policies: list[dict[str, Any]], wanted: float) -> list[dict[str, Any]]:
+    """The first run of evaluations whose mean is the wanted score or more; empty if none is."""
     for stop in range(HOLD, len(policies) + 1):
         recent = policies[stop - HOLD : stop]
         if np.mean([each["score"] for each in recent]) >= wanted:
-            return min(recent, key=lambda each: abs(each["score"] - wanted)), recent[-1]["step"]
-    raise UserError(f"SAC never held a score of {wanted:g}. Raise --steps.")
+            return recent
+    return []
+
+
+def choose_medium(policies: list[dict[str, Any]], wanted: float) -> tuple[dict[str, Any], int]:
+    """The policy nearest to the score when SAC first holds it, and the steps taken by then."""
+    held = first_hold(policies, wanted)
+    require(held, f"SAC never held a score of {wanted:g}. Raise --steps.")
+    return min(held, key=lambda each: abs(each["score"] - wanted)), held[-1]["step"]
 
 
 def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Columns:
@@ -132,23 +139,25 @@ def main(args: Args) -> None:
     with make_env(f"{args.robot}-medium-v2") as env:
         obs_dim = gym.spaces.flatdim(env.observation_space)
         agent = CQL(obs_dim, gym.spaces.flatdim(env.action_space), SAC)
-        run = train_online(env, agent, args)
-
         wanted = MEDIUM_SCORES[args.robot] if args.medium_score is None else args.medium_score
+        run = train_online(env, agent, args, wanted)
+
         medium, medium_step = choose_medium(run["policies"], wanted)
         chosen = {
             "random": run["policies"][0],
             "expert": max(run["policies"], key=lambda each: each["score"]),
             "medium": medium,
         }
-        family = {name: record(env, agent.actor, chosen[name], args.size) for name in chosen}
+        family: dict[str, Any] = {
+            name: record(env, agent.actor, chosen[name], args.size) for name in chosen
+        }
 
     family["medium-replay"] = {key: run["buffer"][key][:medium_step].numpy() for key in KEYS}
     family["medium-expert"] = join([family["medium"], family["expert"]])
     family["random-expert"] = join([family["random"], family["expert"]])
     for name, data in family.items():
         with atomic(args.out / f"{args.robot}-{name}.npz") as path:
-            np.savez(path, allow_pickle=False, **data)
+            np.savez(path, **data)
         print(f"{name}: {len(data['rewards']):,} rows, score {score(data, args.robot):.1f}")
 
 

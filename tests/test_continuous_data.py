@@ -64,7 +64,7 @@ def test_no_pair_crosses_episodes_and_no_terminal_reward_is_lost(episodes, with_
     )
     raw |= {"next_observations": pair + 1} if with_next else {}
     data, stats = transitions.make_transitions(raw, envs.make_env("Toy-v0"), "Toy-v0")
-    assert (data.next_obs - data.obs)[data.terminals == 0].eq(1).all()
+    assert ((data.next_obs - data.obs)[data.terminals == 0] == 1).all()
     assert data.rewards[data.terminals == 1].tolist() == obs[terminals].tolist()
     assert stats["transitions"] == len(obs) - (0 if with_next else (ends & ~terminals).sum())
     assert stats["episodes"] == len(episodes)

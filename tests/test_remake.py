@@ -22,6 +22,7 @@ def test_a_family_is_made_of_its_parts_and_a_stopped_run_gives_the_same_one():
         remake.main(remake.Args(out=Path("stopped"), steps=120, **SMALL))
     with pytest.raises(UserError, match="began with other settings"):
         remake.main(remake.Args(out=Path("stopped"), seed=2, **SMALL))
+    remake.main(remake.Args(out=Path("stopped"), steps=180, **SMALL))  # goes on until it holds
     remake.main(remake.Args(out=Path("stopped"), steps=360, **SMALL))
     whole = family("whole")
     np.testing.assert_equal(family("stopped"), whole)
