@@ -469,14 +469,18 @@ def solve(problem: Problem) -> dict[str, Solution]:
     q1, _ = value(data, policy, alpha, pointwise=True)
     q2, _ = value(data, policy, alpha)
     linear_q = linear_cql(problem.features, data, policy, problem.state_weights, alpha)
-    return baselines(data) | {
+    methods = baselines(data) | {
         "CQL(H)": (q, policy),
         "  its policy, by Equation 1": (q1, policy),
         "  its policy, by Equation 2": (q2, policy),
         "  its policy, by linear CQL": (linear_q, policy),
-        "CQL(rho)": cql_control(data, alpha, "rho"),
-        "Theorem 3.5's objective": penalized_control(data, alpha),
     }
+    try:
+        methods["CQL(rho)"] = cql_control(data, alpha, "rho")
+    except UserError:  # the larger alpha is, the less its policy moves in a sweep
+        print("CQL(rho) did not settle at this alpha, and is left out.")
+    methods["Theorem 3.5's objective"] = penalized_control(data, alpha)
+    return methods
 
 
 def compare(first: Problem, args: Args) -> dict[str, Tensor]:
@@ -645,7 +649,8 @@ def improvement(problem: Problem, methods: dict[str, Solution]) -> Iterator[Clai
         _, v = value(model, policy, alpha)
         return problem.start @ v
 
-    rivals = [methods[name][1] for name in ("Behaviour cloning", "CQL(H)", "CQL(rho)")]
+    names = methods.keys() & {"Behaviour cloning", "CQL(H)", "CQL(rho)"}
+    rivals = [methods[name][1] for name in names]
     best_rival = max(score(problem.data, rival, problem.alpha).item() for rival in rivals)
     margin = score(problem.data, best, problem.alpha) - best_rival
     yield Claim("3.5  The penalised optimum beats its rivals under Equation 2", margin, True)

@@ -45,6 +45,17 @@ def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
     assert refused.returncode and refused.stderr == "Error: --gamma must be from 0 to 1, not 2.0.\n"
 
 
+def test_a_slow_cql_rho_does_not_cost_the_rest_of_the_report(monkeypatch, capsys):
+    def control(model, alpha, variant="h", real=cql.cql_control):
+        cql.require(variant == "h", "Q did not settle.")  # as CQL(rho) at alpha 1,000
+        return real(model, alpha)
+
+    monkeypatch.setattr(cql, "cql_control", control)
+    results = cql.main(cql.Args(env_id="random", gamma=0.5, num_datasets=1))
+    assert "CQL(rho) did not settle" in capsys.readouterr().out
+    assert "CQL(H)" in results["returns"] and "CQL(rho)" not in results["returns"]
+
+
 def errors_by_iteration(problem, q, policy):
     """Estimated minus true V, in NumPy, and NaN in the states that the data lacks."""
     transitions, rewards = (table.numpy() for table in problem.true[:2])
