@@ -26,8 +26,8 @@ COLOURS = {
     "Cloning": "C7",
     "SAC": "C3",
     "QR-DQN": "C3",
-    "Paper": "C3",
-    "Authors": "C1",
+    "Fixed": "C0",
+    "Lagrange": "C1",
 }
 
 
@@ -57,7 +57,7 @@ def draw_scores(axes: Axes, runs: dict[str, list[Run]]) -> dict[str, list[Curve]
     curves = {variant: [from_the_start(run) for run in seeds] for variant, seeds in runs.items()}
     for variant, seeds in curves.items():
         draw_band(axes, seeds, score, color=COLOURS[variant], label=variant)
-    run = runs["CQL"][0]
+    run = next(iter(runs.values()))[0]
     script = load_script(run.script)
     stats = load_checkpoint(run.settings["run_dir"])["dataset"]
     data_score = stats["mean_return"]
@@ -100,17 +100,20 @@ def headline() -> Figure:
 
 
 def lagrange() -> Figure:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    figure.suptitle("Hopper, from a recorded mix of poor and good play: three seeds")
-    left, right = figure.subplots(1, 2)
-    curves = draw_scores(left, finished_runs("lagrange", "hopper-mixture"))
-    names = {"CQL": "Alpha 5, our default", "Paper": "Threshold 10", "Authors": "Threshold -1.4"}
-    for variant in names:
-        draw_band(right, curves[variant], itemgetter("losses/cql_alpha"), color=COLOURS[variant])
-    right.set(yscale="log", ylabel="alpha")
-    lines, labels = left.get_legend_handles_labels()
-    labels = [names.get(label, label) for label in labels]
-    figure.legend(lines, labels, loc="outside lower center", ncols=5, frameon=False)
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
+    figure.suptitle("Hopper, from remade data that is half random and half expert: three seeds")
+    panels = figure.subplots(2, 3, sharex=True, sharey="row")
+    for (top, bottom), scale in zip(panels.T, ["0.03", "1", "30"]):
+        curves = draw_scores(top, finished_runs("lagrange", f"rewards-x{scale}"))
+        for variant, seeds in curves.items():
+            draw_band(bottom, seeds, itemgetter("losses/cql_alpha"), color=COLOURS[variant])
+        top.set(title=f"Rewards times {scale}")
+        bottom.set(yscale="log", ylabel="alpha", xticks=[0, 12_000, 24_000])
+        top.label_outer()
+        bottom.label_outer()
+    lines, _ = panels[0, 0].get_legend_handles_labels()
+    labels = ["Alpha fixed at 5", "Lagrange, with a threshold of 1", "The data"]
+    figure.legend(lines, labels, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
