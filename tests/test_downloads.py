@@ -214,7 +214,9 @@ SHARD = "/Pong/run_1-00000-of-00050"
 
 
 @pytest.mark.parametrize(
-    "reply", [b'{"error": "quota"}', gzip.compress(b"text"), gzip.compress(b"")]
+    "reply",
+    [b'{"error": "quota"}', gzip.compress(b"text"), gzip.compress(b"")],
+    ids=["json", "gzipped text", "gzipped nothing"],  # gzip's bytes hold the time
 )
 def test_a_bad_reply_leaves_nothing_in_ataris_cache(reply, server):
     good, server.files[SHARD] = server.files[SHARD], reply
