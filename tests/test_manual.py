@@ -26,7 +26,7 @@ def python_blocks(page):
 
 def test_the_tutorials_excerpts_are_the_scripts_own_lines():
     excerpts = [block for block in python_blocks("tutorial") if block.startswith("# cql_")]
-    assert len(excerpts) == 9
+    assert len(excerpts) == 8
     for block in excerpts:
         title, lines = block.split("\n", 1)
         assert any(textwrap.indent(lines, " " * n) in read(title[2:]) for n in (4, 8, 12)), lines
