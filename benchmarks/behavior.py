@@ -86,21 +86,27 @@ class Navigator:
 
     def __post_init__(self) -> None:
         """Search outwards from the goal, so that each cell knows the next one on its way there."""
-        goal = next((i, row.index("G")) for i, row in enumerate(self.maze) if "G" in row)
-        self.next_cell = {goal: goal}
-        frontier = deque([goal])
+        self.goal_cell = next((i, row.index("G")) for i, row in enumerate(self.maze) if "G" in row)
+        self.next_cell = {self.goal_cell: self.goal_cell}
+        frontier = deque([self.goal_cell])
         while frontier:
             i, j = frontier.popleft()
             for cell in [(i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)]:
-                if self.maze[cell[0]][cell[1]] != "#" and cell not in self.next_cell:
-                    self.next_cell[cell] = (i, j)
-                    frontier.append(cell)
+                if cell not in self.next_cell:
+                    self.next_cell[cell] = (i, j)  # walls too, as `act` can place the ant in one
+                    if self.maze[cell[0]][cell[1]] != "#":
+                        frontier.append(cell)
 
     def act(self, obs: np.ndarray, goal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A step towards the next cell or, in the last one, the goal; with D4RL's noise."""
-        cell = (round(obs[1] / 4) + 1, round(obs[0] / 4) + 1)
+        """A step towards the next cell, or the goal if that is the last one; with D4RL's noise."""
+        # D4RL rounds down, so its cells lie half a cell off the maze's, and the ant turns late.
+        x, y = np.maximum(obs[:2], 0)
+        cell = (int(y / 4) + 1, int(x / 4) + 1)
         row, column = self.next_cell.get(cell, cell)
-        target = goal if (row, column) == cell else 4.0 * np.array([column - 1, row - 1])
+        if (row, column) == self.goal_cell:
+            target = goal
+        else:
+            target = 4.0 * np.array([column - 1, row - 1]) + rng.uniform(0, 1, 2)
         direction = 10 * (target - obs[:2]) / max(math.dist(target, obs[:2]), 1e-6)
         action = self.walker.act(np.concatenate([obs[2:], direction]), rng)
         return rng.normal(action, 0.2).clip(-1, 1)

@@ -5,6 +5,7 @@
 A source is a file in D4RL's layout, to which a stochastic policy is fitted, or a policy's weights.
 """
 
+import math
 import sys
 import zipfile
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class Args:
     size: int = 1_000_000  # rows, which are rounded up to whole episodes
     seed: int = 1  # seeds the fit and the episodes
     navigate: bool = False  # AntMaze: the policy walks where it is shown, as D4RL's generator does
+    rewarded_goal: tuple[float, float] | None = None  # AntMaze: pay here, wherever the ant is sent
 
 
 def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
@@ -64,6 +66,9 @@ def record_maze(
     while not truncated:
         action = navigator.act(obs, env.goal, rng) if args.navigate else policy.act(obs, rng)
         next_obs, reward, terminated, truncated, _ = env.step(action)
+        if args.rewarded_goal:  # D4RL relabelled each of its files with one goal
+            terminated = math.dist(next_obs[:2], args.rewarded_goal) <= 0.5
+            reward = float(terminated)
         rows.append((obs, action, reward, next_obs, terminated, truncated))
         obs = next_obs
     return {key: np.array(column) for key, column in zip(d4rl.KEYS, zip(*rows))}

@@ -7,7 +7,7 @@ import regenerate
 import torch
 from helpers import arrays, save
 
-from cql_utils import d4rl
+from cql_utils import d4rl, envs
 
 
 def test_a_fit_recovers_the_mean_and_the_noise_of_a_known_policy():
@@ -31,16 +31,50 @@ def test_recorded_data_is_reproducible_labelled_and_in_the_environments_units(mo
     assert np.median(first["actions"]) == pytest.approx(1.5, abs=0.3)
 
 
-def test_the_navigator_follows_the_maze():
+def direction_shown(position, goal, rng):
     shown = []
 
     class Walker:
         def act(self, obs, rng):
-            shown.append(obs[-2:].tolist())
+            shown.append(obs[-2:])
             return np.zeros(8)
 
     navigator = behavior.Navigator(Walker(), d4rl.MAZES["umaze"][1].split())
-    for position in [(0, 0), (8, 0), (8, 8), (0, 7)]:
-        obs = np.concatenate([position, np.zeros(27)])
-        navigator.act(obs, np.array([1.0, 7.0]), np.random.default_rng(0))
-    assert shown == [[10, 0], [0, 10], [-10, 0], [10, 0]]
+    navigator.act(np.concatenate([position, np.zeros(27)]), np.array(goal), rng)
+    return shown[0]
+
+
+@pytest.mark.parametrize(
+    "position, target",
+    [
+        ((-1, -1), (4.5, 0.5)),
+        ((3.9, 0), (4.5, 0.5)),  # past the border between two cells, but not the second's centre
+        ((8, 0), (8.5, 4.5)),
+        ((7, 5), (4.5, 8.5)),  # taken to be inside a wall
+        ((8, 8), (4.5, 8.5)),
+        ((5, 8), (1, 9)),
+        ((0, 9), (1, 9)),
+    ],
+)
+def test_the_navigator_aims_where_d4rls_does(position, target):
+    class NoChance:
+        def uniform(self, low, high, size):
+            return np.full(size, (low + high) / 2)
+
+        def normal(self, mean, std):
+            return mean
+
+    way = np.subtract(target, position)
+    shown = direction_shown(position, (1, 9), NoChance())
+    assert shown == pytest.approx(10 * way / np.linalg.norm(way))
+
+
+def test_one_goal_can_be_paid_in_every_episode_of_a_maze():
+    flailing = behavior.Behavior([np.zeros((8, 29))] + 3 * [np.zeros((8, 8))], 4 * [np.zeros(8)])
+    args = regenerate.Args("antmaze-umaze-v2", (), Path(), rewarded_goal=(0.2, 0))
+    with envs.make_env(args.env_id) as env:
+        episode = regenerate.record_maze(env, flailing, args, np.random.default_rng(0))
+    near = np.linalg.norm(episode["next_observations"][:, :2] - (0.2, 0), axis=1) <= 0.5
+    assert 0 < near.sum() < len(near) == 700
+    assert np.array_equal(episode["rewards"], near)
+    assert np.array_equal(episode["terminals"], near)
