@@ -4,13 +4,15 @@
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 
-Offline, Q-iteration's max picks the actions that were never tried, or were lucky. CQL pushes Q
-down under mu, the policy being learned, and up under beta, the policy that made the data:
+Offline reinforcement learning trains on a fixed dataset. There, the max in Q-iteration picks
+actions that were never tried, or that were tried a few times and happened to go well. CQL pushes Q
+down under mu, the policy being learned, and up under beta, the behaviour policy behind the dataset:
 
-    min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2        Equation 2
-    Q = target - alpha (mu / beta - 1)                                  its solution, at each pair
+    min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2        Equation 2 of the paper
+    Q = target - alpha (mu / beta - 1)                                  its solution
 
-Read down from `backup` to `cql_control`. S is the number of states, and A of actions.
+Read down from `backup` to `cql_control`. S is the number of states, A is the number of actions,
+and a "pair" is a state with an action.
 Everything above the divider needs only torch, so you can copy it as it is.
 """
 
@@ -23,26 +25,26 @@ from torch import Tensor
 
 
 class Model(NamedTuple):
-    """What the data says of an MDP. The rows of a pair that it lacks are zero."""
+    """An MDP as estimated from a dataset. The entries of a pair that it lacks are zero."""
 
     transitions: Tensor  # [S, A, S]; a row sums to 1, less the chance that the episode ends
     rewards: Tensor  # [S, A]
-    behavior: Tensor  # [S, A], beta: how often the data takes each action
+    behavior: Tensor  # [S, A], beta: the probability that the dataset takes each action
     gamma: float
-    floor: float  # no policy is worth less than this
+    floor: float  # the lowest value that any policy can have
 
 
 Solution = tuple[Tensor, Tensor]  # Q [S, A], and a policy [S, A]
 
 
 def backup(model: Model, q: Tensor, policy: Tensor) -> Tensor:
-    """The Bellman target [S, A]: the reward, plus the discounted value of what comes next."""
+    """Compute the Bellman target [S, A]: the reward, plus the next state's discounted value."""
     v = (policy * q).sum(dim=1)  # [S]
     return model.rewards + model.gamma * (model.transitions @ v)
 
 
 def iterate(model: Model, improve: Callable[[Tensor, Tensor], Solution]) -> Solution:
-    """Alternate the backup with `improve(target, last Q)` until Q stands still."""
+    """Alternate the backup with `improve(target, last Q)` until Q converges."""
     # Work in float64. In float32, rounding alone would keep Q moving.
     dtype = model.rewards.dtype
     model = model._replace(transitions=model.transitions.double(), rewards=model.rewards.double())
@@ -53,11 +55,11 @@ def iterate(model: Model, improve: Callable[[Tensor, Tensor], Solution]) -> Solu
         q, policy = improve(backup(model, q, policy), last_q)
         if (q - last_q).abs().max() <= 1e-11 * (1 + q.abs().max()):
             return q.to(dtype), policy.to(dtype)
-    raise UserError("Q did not settle, as can happen with a softmax. Try another alpha.")
+    raise UserError("Q did not converge, as can happen with a softmax. Try another alpha.")
 
 
 def q_iteration(model: Model) -> Solution:
-    """Plain offline Q-learning. It believes that a pair which the data lacks is worth 0."""
+    """Run plain offline Q-learning, which gives a value of 0 to any pair that the dataset lacks."""
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
         return target, greedy(target)
@@ -66,16 +68,16 @@ def q_iteration(model: Model) -> Solution:
 
 
 def greedy(q: Tensor) -> Tensor:
-    """The policy that takes each state's best action."""
+    """Return the policy that takes each state's best action."""
     best = q.argmax(dim=1, keepdim=True)
     return torch.zeros_like(q).scatter(1, best, 1.0)
 
 
 def pessimistic(model: Model) -> Model:
-    """The cure for actions never tried: believe the worst of them.
+    """Give the lowest possible value to every action that the dataset never tried.
 
     CQL does this at any alpha above 0. An unseen pair has no Bellman error to resist the penalty,
-    which would drive its Q down without limit. We stop at the floor.
+    which would drive its Q down without limit. We stop at the model's floor.
     """
     unseen = model.behavior == 0
     rewards = model.rewards.masked_fill(unseen, model.floor)
@@ -84,24 +86,24 @@ def pessimistic(model: Model) -> Model:
 
 
 def cql_penalty(mu: Tensor, behavior: Tensor, pointwise: bool = False) -> Tensor:
-    """The cure for lucky actions: how far Q [S, A] is lowered, for each unit of alpha.
+    """Compute how far CQL lowers Q [S, A] for each unit of alpha, which is mu / beta - 1.
 
-    This is the mu / beta - 1 of the solution. It is large where mu wants more than the data has.
+    It is large for an action that mu often takes and the dataset rarely does.
     """
     if pointwise:
         return divide(mu, behavior)  # Equation 1, which only pushes down
-    return divide(mu - behavior, behavior)  # Equation 2, which also pushes the data up
+    return divide(mu - behavior, behavior)  # Equation 2, which also pushes up under beta
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """A quotient that is zero where there is no data."""
+    """Divide, but give zero where the denominator is zero, which is where there is no data."""
     return torch.where(denominator > 0, numerator / denominator, 0)
 
 
 def value(
     model: Model, policy: Tensor, alpha: float = 0.0, pointwise: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """A policy's conservative Q [S, A] and V [S], with mu = policy. At alpha 0, its plain ones."""
+    """Evaluate a policy with CQL, for Q [S, A] and V [S]. Alpha 0 gives ordinary evaluation."""
     if alpha > 0:
         model = pessimistic(model)
     # The penalty is paid at every backup, so it acts as a change of reward.
@@ -123,13 +125,10 @@ def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
     """
     if variant not in ("h", "rho"):
         raise ValueError(f"variant must be h or rho, not {variant!r}")
-    # A softmax would give even the floor some weight. Added to Q, this mask rules unseen actions
-    # out, except in a state that has no others.
     mask = torch.zeros_like(model.rewards)
     if alpha > 0:
         model = pessimistic(model)
-        has_data = model.behavior.any(dim=1, keepdim=True)
-        mask[has_data & (model.behavior == 0)] = -math.inf
+        mask = _unseen_mask(model)
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
         # The previous policy is softmax(last_q), so last_q is its log, up to a constant.
@@ -141,7 +140,15 @@ def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
     return iterate(model, improve)
 
 
-# --- That is CQL. What follows is its solver, and its relatives in the paper's theory. ---
+def _unseen_mask(model: Model) -> Tensor:
+    """Return what to add to Q [S, A] so that a softmax never picks an action with no data."""
+    has_data = model.behavior.any(dim=1, keepdim=True)  # a state with none keeps all its actions
+    mask = torch.zeros_like(model.rewards)
+    mask[has_data & (model.behavior == 0)] = -math.inf
+    return mask
+
+
+# --- That is CQL. What follows is its solver, and the variants that the paper's theory uses. ---
 
 
 def conservative_q(
@@ -149,7 +156,7 @@ def conservative_q(
 ) -> Tensor:
     """Solve Q = target - alpha * penalty(mu), where mu = softmax(Q + log_prior) depends on Q.
 
-    Using the last Q's softmax instead converges only at small alpha, so this is Newton's method.
+    This uses Newton's method, since using the last Q's softmax converges only at small alpha.
     """
 
     def residual_at(q: Tensor) -> Tensor:
@@ -188,7 +195,7 @@ def cql_evaluate(
     alpha: float,
     pointwise: bool = False,
 ) -> Tensor:
-    """The Q of `value`, from bare tables."""
+    """Compute the fixed point Q [S, A] of Equation 2, or of Equation 1 when `pointwise`."""
     floor = min(rewards.min().item(), 0) / (1 - gamma)
     model = Model(transitions, rewards, behavior, gamma, floor)
     q, _ = value(model, policy, alpha, pointwise)
@@ -196,7 +203,7 @@ def cql_evaluate(
 
 
 def penalized_control(model: Model, alpha: float) -> Solution:
-    """Theorem 3.5: the policy whose conservative `value` is highest."""
+    """Find the policy whose conservative value is highest, which is the one in Theorem 3.5."""
     if alpha == 0:
         return q_iteration(model)
     beta = model.behavior
@@ -216,7 +223,7 @@ def penalized_control(model: Model, alpha: float) -> Solution:
 
 
 def normalize(weights: Tensor) -> Tensor:
-    """A policy in proportion to `weights`, and uniform in a state that has none."""
+    """Turn `weights` [S, A] into a policy, which is uniform in a state whose weights are all 0."""
     policy = weights / weights.sum(dim=1, keepdim=True)
     return policy.nan_to_num(1 / weights.shape[1])
 
@@ -224,7 +231,7 @@ def normalize(weights: Tensor) -> Tensor:
 def linear_cql(
     features: Tensor, model: Model, policy: Tensor, state_weights: Tensor, alpha: float
 ) -> Tensor:
-    """Theorem D.1: the fixed point of Equation 2 when Q = features [S, A, F] @ w."""
+    """Compute the fixed point of Equation 2 when Q = features [S, A, F] @ w (Theorem D.1)."""
     next_features = model.transitions @ (policy[:, :, None] * features).sum(dim=1)  # [S, A, F]
     density = state_weights[:, None] * model.behavior  # each pair's share of the data
     push = state_weights[:, None] * (policy - model.behavior)
@@ -236,7 +243,7 @@ def linear_cql(
 
 
 class UserError(Exception):
-    """A fault that the user can mend, shown without a traceback."""
+    """An error that the user can fix. The command line shows it without a traceback."""
 
 
 # --------------------------------------------------------------------------------------------------
@@ -265,19 +272,19 @@ class Args:
     """Solve a small offline problem with and without CQL, and check the paper's theorems on it."""
 
     env_id: str = "CliffWalkingSlippery-v1"  # a Gymnasium id with a transition table, or "random"
-    run_dir: str | None = None  # where the results and the figure go
-    seed: int = 1  # seeds the first dataset; with --env-id random, each has an MDP of its own
+    run_dir: str | None = None  # the folder for the results and the figure
+    seed: int = 1  # the first dataset's seed; with --env-id random, each seed has its own MDP
     cuda: bool = True  # use a GPU when there is one
-    gamma: float = 0.95  # the discount
-    cql_alpha: float | None = None  # the penalty's weight; by default the largest reward / 10
-    behavior_quality: float = 0.7  # how often the data's policy acts optimally, not at random
-    dataset_size: int = 2_000  # transitions in a dataset
+    gamma: float = 0.95  # the discount factor
+    cql_alpha: float | None = None  # the penalty's weight; by default, the largest |reward| / 10
+    behavior_quality: float = 0.7  # how often the behaviour policy acts optimally, not at random
+    dataset_size: int = 2_000  # the number of transitions in a dataset
     exact: bool = False  # use the true model in place of a dataset, with no sampling error
-    num_datasets: int | None = None  # to compare methods on; by default 20, or 2 for a large table
+    num_datasets: int | None = None  # how many datasets to compare on: 20, or 2 for a large table
 
 
 def main(args: Args) -> dict[str, Any]:
-    """Study one dataset closely, then compare the methods on many. Return what run.json holds."""
+    """Study one dataset closely, then compare the methods on many. Return run.json's contents."""
     args = _with_declared_types(args)
     check_args(args)
     task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
@@ -328,18 +335,18 @@ class Problem:
             transitions.scatter_add_(2, successor.long(), chance * (1 - end))
             return Model(transitions, (chance * reward).sum(dim=2), behavior, args.gamma, floor)
 
-        # The truth, and a behaviour policy that mixes optimal and random actions.
+        # Build the true MDP, with a behaviour policy that mixes optimal and random actions.
         _, optimal = q_iteration(make_model(chance, chance.new_zeros(S, A)))
         behavior = args.behavior_quality * optimal + (1 - args.behavior_quality) / A
         self.true = make_model(chance, behavior)
         visits = discounted_visits(self.true, self.start)
 
-        # The data, as the frequency of each outcome.
+        # Draw the dataset, and estimate the MDP from the frequency of each outcome.
         self.data = self.true
-        self.error = chance.new_zeros(S, A)  # what a backup from the data may be off by
+        self.error = chance.new_zeros(S, A)  # a bound on the sampling error of a backup
         if not args.exact:
             density = visits[:, None, None] * behavior[:, :, None] * chance
-            # On the CPU, so that every device gets the same data.
+            # Draw on the CPU, so that every device gets the same dataset.
             draws = torch.multinomial(density.flatten().cpu(), args.dataset_size, replacement=True)
             counts = draws.bincount(minlength=S * A * K).view(S, A, K).to(chance)
             pair_counts = counts.sum(dim=2)
@@ -349,18 +356,21 @@ class Problem:
             self.error = worst_case_error(pair_counts, reward, args.gamma)
         self.state_weights = visits / visits.sum()  # [S], each state's share of the data
 
-        # For linear CQL. Without a constant feature, Theorem D.1's penalty can be negative.
+        # Linear CQL's features include a constant, or Theorem D.1's penalty could be negative.
         self.features = torch.randn(S, A, 8, generator=torch.Generator().manual_seed(0)).to(chance)
         self.features[:, :, 0] = 1
 
     def values(self, q: Tensor, policy: Tensor) -> Tensor:
-        """A method's own estimate of its policy's V, and the true V: [2, S]."""
+        """Stack a method's own estimate of its policy's V on the true V, as [2, S]."""
         _, true_v = value(self.true, policy)
         return torch.stack([(policy * q).sum(dim=1), true_v])
 
 
 def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
-    """Each pair's K outcomes [S, A, K, (chance, next state, reward, end)], and the start [S]."""
+    """Return each pair's K outcomes [S, A, K, 4], and the start distribution [S].
+
+    An outcome is a probability, a next state, a reward, and whether the episode terminates.
+    """
     if env_id == "random":
         weights, successor, reward = torch.rand(3, 20, 4, 3, dtype=torch.float64)
         chance = weights / weights.sum(dim=2, keepdim=True)
@@ -377,7 +387,7 @@ def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
 
 
 def _read_table(table: Any) -> Tensor:
-    """An environment's P as [S, A, K, 4], padded with outcomes that have no chance."""
+    """Convert an environment's table P to [S, A, K, 4], padded with outcomes of probability 0."""
     layout = (
         "P[state][action] must list (probability, next state, reward, terminated), for every "
         "state and action, numbered from 0."
@@ -408,7 +418,7 @@ def _read_table(table: Any) -> Tensor:
 
 
 def _read_start(env: Any, num_states: int) -> Tensor:
-    """The chance of starting in each state [S]: as the environment lists it, or by sampling."""
+    """Read the start distribution [S] from the environment, or else estimate it by sampling."""
     message = (
         f"Could not find where episodes start. Give the environment `isd`, {num_states} "
         "probabilities that sum to 1, or a `reset(seed=...)` that returns (state, info)."
@@ -426,19 +436,19 @@ def _read_start(env: Any, num_states: int) -> Tensor:
 
 
 def _is_distribution(chances: Tensor) -> bool:
-    """Whether these are probabilities that sum to 1, but for rounding."""
+    """Tell whether `chances` are probabilities that sum to 1, up to rounding."""
     return bool(chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5)
 
 
 def discounted_visits(model: Model, start: Tensor) -> Tensor:
-    """How often the behaviour policy is in each state [S]."""
+    """Compute the behaviour policy's expected discounted number of visits to each state [S]."""
     arrivals = torch.einsum("sa,sat->ts", model.behavior, model.transitions)
     visits = torch.linalg.solve(torch.eye(len(start)).to(start) - model.gamma * arrivals, start)
-    return visits.masked_fill(visits < 1e-14, 0)  # or rounding reaches states that it cannot
+    return visits.masked_fill(visits < 1e-14, 0)  # rounding would reach unreachable states
 
 
 def worst_case_error(counts: Tensor, rewards: Tensor, gamma: float) -> Tensor:
-    """In 95% of datasets, no backup of any policy's true Q is off by more than this [S, A]."""
+    """Bound the sampling error [S, A] in a backup of any policy's true Q, in 95% of datasets."""
     S, A, K = rewards.shape
     log_risk = math.log(2 * S * A / 0.05)  # a union over pairs, and over the two bounds
     v_max = rewards.abs().max() / (1 - gamma)
@@ -454,7 +464,7 @@ _POINTWISE = "CQL(H)'s policy, Eq. 1"
 
 
 def baselines(data: Model) -> dict[str, Solution]:
-    """The methods without a penalty."""
+    """Solve the problem with each method that has no penalty."""
     cloned = normalize(data.behavior)
     cloned_q, _ = value(data, cloned)
     return {
@@ -465,7 +475,7 @@ def baselines(data: Model) -> dict[str, Solution]:
 
 
 def solve(problem: Problem) -> dict[str, Solution]:
-    """Each method's Q and policy."""
+    """Solve one problem with every method, and return each one's Q and policy."""
     data = problem.data
     alpha = problem.alpha
     q, policy = cql_control(data, alpha)
@@ -474,26 +484,29 @@ def solve(problem: Problem) -> dict[str, Solution]:
     linear_q = linear_cql(problem.features, data, policy, problem.state_weights, alpha)
     methods = baselines(data) | {
         "CQL(H)": (q, policy),
-        "  its policy, by Equation 1": (q1, policy),
-        "  its policy, by Equation 2": (q2, policy),
-        "  its policy, by linear CQL": (linear_q, policy),
+        "its policy, by Equation 1": (q1, policy),
+        "its policy, by Equation 2": (q2, policy),
+        "its policy, by linear CQL": (linear_q, policy),
     }
     try:
         methods["CQL(rho)"] = cql_control(data, alpha, "rho")
     except UserError:  # the larger alpha is, the less its policy moves in a sweep
-        print("CQL(rho) did not settle at this alpha, and is left out.")
+        print("CQL(rho) did not converge at this alpha, and is left out.")
     methods["Theorem 3.5's objective"] = penalized_control(data, alpha)
-    return methods
+    return _AlsoByIndentedName(methods)
 
 
 def compare(first: Problem, args: Args) -> dict[str, Tensor]:
-    """Each method's estimated and true V [datasets, 2, S], from this seed and the next ones."""
+    """Compute each method's estimated and true V [datasets, 2, S], with one dataset a seed."""
     comparison, _ = _compare(first, args)
     return comparison
 
 
 def _compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
-    """That comparison, and which states each dataset visits [datasets, S]."""
+    """Compute each method's estimated and true V [datasets, 2, S], with one dataset a seed.
+
+    Also return which states each dataset visits [datasets, S].
+    """
     count = args.num_datasets or (20 if len(first.start) <= 100 else 2)
     values: dict[str, list[Tensor]] = {}
     visited = []
@@ -507,10 +520,9 @@ def _compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
 
 
 def _compared_methods(data: Model, alpha: float) -> dict[str, Solution]:
-    """The methods that are run on every dataset."""
+    """Solve one dataset with each method that is compared across datasets."""
     methods = baselines(data)
-    # Just above 0, so as to keep CQL's view of unseen pairs and differ by alpha alone.
-    methods["CQL(H) at alpha 0"] = cql_control(data, alpha=1e-9)
+    methods["CQL(H) at alpha 0"] = _softmax_q_iteration(data)
     methods["CQL(H)"] = cql_control(data, alpha)
 
     # Theorems 3.1 and 3.2 are about a policy that stays as it is while alpha grows.
@@ -523,8 +535,18 @@ def _compared_methods(data: Model, alpha: float) -> dict[str, Solution]:
     return methods
 
 
+def _softmax_q_iteration(data: Model) -> Solution:
+    """Run CQL(H) with no penalty, keeping its softmax policy and its avoidance of unseen pairs."""
+    mask = _unseen_mask(data)
+
+    def improve(target: Tensor, last_q: Tensor) -> Solution:
+        return target, (target + mask).softmax(dim=1)
+
+    return iterate(pessimistic(data), improve)
+
+
 def _share_overestimated(values: Tensor, visited: Tensor) -> float:
-    """The share of visited states [..., S] that values [..., 2, S] overestimate, as a mean."""
+    """Compute the mean fraction of visited states [..., S] that values [..., 2, S] overestimate."""
     estimated, true = values.unbind(dim=-2)
     overestimated = visited & (estimated > true + 1e-6)
     shares = overestimated.double().sum(dim=-1) / visited.sum(dim=-1)
@@ -533,9 +555,11 @@ def _share_overestimated(values: Tensor, visited: Tensor) -> float:
 
 # --- The paper's theorems ---
 
+_ROUNDING = 1e-7  # a margin smaller than this cannot be told from zero
+
 
 class Claim(NamedTuple):
-    """One statement of a theorem, as it fares on one problem."""
+    """One statement of a theorem, checked on one problem."""
 
     text: str
     margin: Tensor  # by how much it holds at the worst state; negative if it does not
@@ -543,7 +567,7 @@ class Claim(NamedTuple):
 
 
 class Alphas(NamedTuple):
-    """How large alpha must be for Theorem 3.1 or 3.2 to give a lower bound on the truth."""
+    """How large alpha must be for Theorem 3.1 or 3.2 to give a lower bound on the true value."""
 
     worst_case: float  # what the theorem asks for, if the sampling error is only bounded
     actual: float  # what it asks for, given the size of this dataset's own error
@@ -551,7 +575,7 @@ class Alphas(NamedTuple):
 
 
 def guarantees(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
-    """Each of the paper's claims, in its order."""
+    """Check the paper's theorems, in its order, against what the methods computed."""
     q, policy = methods["CQL(H)"]
     yield from lower_bounds(problem, policy)
     yield from one_backup(problem, q, policy)
@@ -559,8 +583,26 @@ def guarantees(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim
     yield from appendix_d(problem, q, policy)
 
 
+def _d_cql(policy: Tensor, behavior: Tensor) -> Tensor:
+    """Compute the paper's D_CQL [S], which measures how far a policy is from the behaviour policy.
+
+    It does not call `cql_penalty`, so that a fault there would make a theorem fail.
+    """
+    return (policy * divide(policy - behavior, behavior)).sum(dim=1)
+
+
+def _datas_mdp(problem: Problem) -> Model:
+    """Return the MDP that CQL solves: the dataset's, with CQL's own values for unseen pairs."""
+    return pessimistic(problem.data) if problem.alpha > 0 else problem.data
+
+
+def _strictly(margin: Tensor) -> Tensor:
+    """Lower the margin of a strict inequality just enough that a margin of zero fails."""
+    return margin - 2 * _ROUNDING
+
+
 def lower_bounds(problem: Problem, policy: Tensor) -> Iterator[Claim]:
-    """Theorems 3.1 and 3.2, the paper's main result."""
+    """Check Theorems 3.1 and 3.2, which say that CQL's evaluation gives a lower bound."""
     data = problem.data
     seen = problem.state_weights > 0
     data_q, data_v = value(data, policy)
@@ -568,7 +610,7 @@ def lower_bounds(problem: Problem, policy: Tensor) -> Iterator[Claim]:
     q1, v1 = value(data, policy, problem.alpha, pointwise=True)
     _, v2 = value(data, policy, problem.alpha)
 
-    # Against the truth, use the alpha that the theorem asks for. Any will do if there is no error.
+    # For the true Q, use the alpha that the theorem asks for. With no sampling error, any will do.
     asked = alphas_needed(problem, policy, pointwise=True).actual or problem.alpha
     applies = 0 < asked < math.inf
     safe_q, _ = value(data, policy, asked if applies else problem.alpha, pointwise=True)
@@ -584,21 +626,25 @@ def lower_bounds(problem: Problem, policy: Tensor) -> Iterator[Claim]:
 
 
 def sampling_error(problem: Problem, policy: Tensor) -> Tensor:
-    """How far the data's backup of the policy's true Q really is from the true one [S, A]."""
+    """Compute the error [S, A] that the dataset makes in one backup of the policy's true Q."""
     true_q, _ = value(problem.true, policy)
     return backup(problem.data, true_q, policy) - backup(problem.true, true_q, policy)
 
 
 def accumulate(data: Model, policy: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
-    """The discounted sum of `amounts` [S, A] that the policy meets from each pair and state on."""
+    """Sum `amounts` [S, A], discounted, along the policy's paths from each pair and each state."""
     return value(data._replace(rewards=amounts), policy)
 
 
 def alphas_needed(problem: Problem, policy: Tensor, pointwise: bool) -> Alphas:
-    """The estimate is off by the errors ahead, less alpha times the penalties ahead. Solve that."""
+    """Find the alphas at which CQL's evaluation of `policy` is a lower bound on its true value.
+
+    The estimate exceeds the true value by the discounted sum of the sampling errors, minus alpha
+    times the discounted sum of the penalties. Each alpha makes that at most zero everywhere.
+    """
     data = problem.data
     seen_pairs = data.behavior > 0
-    # The theorems' own formula, not `cql_penalty`, so that a fault there would show.
+    # Use the theorems' own formula and not `cql_penalty`, so that a fault there would show.
     penalty = seen_pairs * (divide(policy, data.behavior) - (0 if pointwise else 1))
 
     def ahead(amounts: Tensor) -> Tensor:
@@ -621,86 +667,111 @@ def alphas_needed(problem: Problem, policy: Tensor, pointwise: bool) -> Alphas:
 
 
 def one_backup(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
-    """Theorems 3.3 and 3.4, on what CQL(H)'s backup does."""
-    data = problem.data
+    """Check Theorems 3.3 and 3.4 on the Q and the softmax policy that CQL(H) learned."""
+    data = _datas_mdp(problem)
     seen = problem.state_weights > 0
-    penalty = cql_penalty(policy, data.behavior)
-    d_cql = (policy * penalty).sum(dim=1) + 1e-12  # so that rounding does not take it below zero
-    largest_ratio = divide(policy, data.behavior).amax(dim=1)
-    for name, actor in {"softmax": policy, "greedy": greedy(policy)}.items():
-        _, lowered_by = accumulate(data, actor, problem.alpha * penalty)
-        # Theorem 3.3's condition: D_CQL, the mean penalty under the softmax, must outweigh the
-        # actor's distance from the softmax, times the largest mu / beta.
-        distance = (actor - policy).abs().sum(dim=1) / 2
-        near_softmax = (d_cql >= largest_ratio * distance)[seen].all()
-        text = f"3.3  CQL(H)'s backup underestimates the {name} policy"
-        yield Claim(text, lowered_by[seen].min(), near_softmax)
 
-    differs = d_cql > 1e-9
-    widening = ((data.behavior - policy) * (q - backup(data, q, policy))).sum(dim=1)
+    # Theorem 3.3 needs a policy that is close to softmax(Q), and this one is exactly that.
+    estimated_v = (policy * q).sum(dim=1)
+    _, data_v = value(data, policy)
+    text = "3.3  CQL(H)'s backup underestimates the softmax policy"
+    yield Claim(text, (data_v - estimated_v)[seen].min(), True)
+
+    # Theorem 3.4's gap is the mean Q under beta, minus the mean Q under the policy. The penalty
+    # must leave it wider than a plain backup would, wherever those two policies differ.
+    added_by_penalty = q - backup(data, q, policy)
+    widening = ((data.behavior - policy) * added_by_penalty).sum(dim=1)
+    differs = problem.alpha * _d_cql(policy, data.behavior) > 100 * _ROUNDING
     margin = widening[differs if differs.any() else seen].min()
     text = "3.4  The backup widens the gap between data and policy"
-    yield Claim(text, margin, problem.alpha > 0 and differs.any())
+    yield Claim(text, _strictly(margin), differs.any())
 
 
 def improvement(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
-    """Theorems 3.5 and 3.6, on the policy that is best under the penalty."""
+    """Check Theorems 3.5 and 3.6 on the policy that is best under the penalty."""
+    data = _datas_mdp(problem)
     _, best = methods["Theorem 3.5's objective"]
     _, cloned = methods["Behaviour cloning"]
 
-    def score(model: Model, policy: Tensor, alpha: float = 0.0) -> Tensor:
-        _, v = value(model, policy, alpha)
+    def score(policy: Tensor, alpha: float = 0.0) -> Tensor:
+        _, v = value(data, policy, alpha)
         return problem.start @ v
 
     names = methods.keys() & {"Behaviour cloning", "CQL(H)", "CQL(rho)"}
     rivals = [methods[name][1] for name in names]
-    best_rival = max(score(problem.data, rival, problem.alpha).item() for rival in rivals)
-    margin = score(problem.data, best, problem.alpha) - best_rival
+    best_rival = max(score(rival, problem.alpha).item() for rival in rivals)
+    margin = score(best, problem.alpha) - best_rival
     yield Claim("3.5  The penalised optimum beats its rivals under Equation 2", margin, True)
 
-    # zeta is the sampling error that the two policies meet, less the gain that the data promises.
-    zeta = score(problem.data, cloned) - score(problem.data, best)
-    for policy in (best, cloned):
-        error = sampling_error(problem, policy).abs()
-        zeta += score(problem.data._replace(rewards=error), policy)
-    true_gain = score(problem.true, best) - score(problem.true, cloned)
-    # If the bound allows returns below the floor, no policy could break it.
-    can_fail = score(problem.true, cloned) - zeta > problem.true.floor
-    yield Claim("3.6  It is truly no worse than cloning, less zeta", true_gain + zeta, can_fail)
+    # Theorem 3.6 promises a gain of alpha times the discounted sum of D_CQL in the dataset's MDP.
+    # Its step from there to the true MDP holds for any policy, so there is nothing to check in it.
+    distance = _d_cql(best, data.behavior)[:, None].expand_as(best)
+    _, total_distance = accumulate(data, best, distance)
+    promised = problem.alpha * (problem.start @ total_distance)
+    gain = score(best) - score(cloned)
+    yield Claim("3.6  It beats cloning by alpha * D_CQL in the data's MDP", gain - promised, True)
 
 
 def appendix_d(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
-    """Theorem D.1, on linear features, and D.3, on why Q is pushed up under beta."""
-    data = problem.data
-    target = backup(data, q, policy)
-    one_step = data._replace(rewards=target, gamma=0.0)  # so that linear_cql fits one backup
+    """Check Theorem D.1, on linear features, and D.3, on why Q is pushed up under beta."""
+    yield _linear_lower_bound(problem, policy, backup(problem.data, q, policy))
+    yield _pushing_up_elsewhere(problem)
 
-    def mean_value(q: Tensor) -> Tensor:
-        return problem.state_weights @ (policy * q).sum(dim=1)
 
-    def excess(alpha: float) -> Tensor:
-        linear_q = linear_cql(problem.features, one_step, policy, problem.state_weights, alpha)
-        return mean_value(linear_q) - mean_value(target)
+def _linear_lower_bound(problem: Problem, policy: Tensor, target: Tensor) -> Claim:
+    """Check Theorem D.1: the penalty can outweigh the error of fitting a backup with features."""
+    beta = problem.data.behavior
 
-    drop_per_alpha = excess(0) - excess(1)
-    covers_misfit = drop_per_alpha > 0 and problem.alpha * drop_per_alpha >= excess(0)
+    def mean_under_policy(table: Tensor) -> Tensor:
+        return problem.state_weights @ (policy * table).sum(dim=1)
+
+    # The theorem covers any target. One that the fit underestimates anyway would need no penalty,
+    # and so would test nothing. In that case, use its negative.
+    if mean_under_policy(_least_squares(problem, target) - target) < 0:
+        target = -target
+
+    # Work out the alpha that the theorem asks for from its formula, and not from `linear_cql`.
+    fitting_error = mean_under_policy(_least_squares(problem, target) - target)
+    fitted_penalty = mean_under_policy(_least_squares(problem, divide(policy - beta, beta)))
+    keeps_to_the_data = mean_under_policy((beta == 0).double()) == 0
+    applies = keeps_to_the_data and fitted_penalty > _ROUNDING
+    alpha = 1.1 * (fitting_error / fitted_penalty).item() if applies else problem.alpha
+
+    one_step = problem.data._replace(rewards=target, gamma=0.0)  # so as to fit just one backup
+    linear_q = linear_cql(problem.features, one_step, policy, problem.state_weights, alpha)
     text = "D.1  A linear backup is below the exact one on average"
-    yield Claim(text, -excess(problem.alpha), covers_misfit)
+    return Claim(text, mean_under_policy(target - linear_q), applies)
 
-    # What if Q were pushed up under nu, uniform over the seen actions, and not under beta?
+
+def _least_squares(problem: Problem, table: Tensor) -> Tensor:
+    """Fit a table [S, A] with the problem's features, weighting each pair by its share of data."""
+    features = problem.features.flatten(0, 1)  # [S * A, F]
+    density = (problem.state_weights[:, None] * problem.data.behavior).flatten()  # [S * A]
+    weighted = features.T * density  # [F, S * A]
+    coefficients = (weighted @ features).pinverse() @ (weighted @ table.flatten())
+    return (features @ coefficients).view_as(table)
+
+
+def _pushing_up_elsewhere(problem: Problem) -> Claim:
+    """Check Theorem D.3: the lower bound is lost if Q is not pushed up under beta."""
+    # Pushing Q up under another distribution, nu, in place of beta adds alpha (nu / beta - 1) to
+    # each backup. Here nu is uniform over the actions that the dataset tried.
+    data = _datas_mdp(problem)
     nu = normalize((data.behavior > 0).double())
-    halfway = (nu + data.behavior) / 2  # the policy that is overestimated most
-    raised_by = problem.alpha * (halfway * divide(nu - halfway, data.behavior)).sum(dim=1)
-    differs = (nu != normalize(data.behavior)).any()
+    raised_rewards = data.rewards + problem.alpha * cql_penalty(nu, data.behavior)
+    halfway = normalize(nu + data.behavior)  # the policy that this overestimates most
+    _, nu_v = value(data._replace(rewards=raised_rewards), halfway, problem.alpha)
+    _, data_v = value(data, halfway)
+    differs = problem.alpha * _d_cql(nu, data.behavior) > 100 * _ROUNDING
     text = "D.3  Pushing Q up under a uniform nu overestimates a policy"
-    yield Claim(text, raised_by.max(), problem.alpha > 0 and differs)
+    return Claim(text, _strictly((nu_v - data_v).max()), differs.any())
 
 
 # --- The printed report. Each part returns what it prints, for run.json. ---
 
 
 def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict[str, float]]:
-    """What each method expects from the start, what it gets, and how widely it overestimates."""
+    """Print each method's estimated and true return, and how many states it overestimates."""
     print(f"\n{'Return on this dataset':30}{'estimated':>12}{'true':>12}", end="")
     print(f"{'visited states overestimated':>32}")
     returns = {}
@@ -709,7 +780,7 @@ def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, 
         estimated, true = (values @ problem.start).tolist()
         share = _share_overestimated(values, problem.state_weights > 0)
         print(f"{name:30}{estimated:12.3f}{true:12.3f}{share:32.1%}")
-        returns[name.strip()] = {
+        returns[name] = {
             "estimated": estimated,
             "true": true,
             "states_overestimated": share,
@@ -718,21 +789,23 @@ def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, 
 
 
 def report_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
-    """Each claim's margin and verdict."""
+    """Print each claim's margin and verdict."""
     print(f"\n{'Theorem':64}{'margin':>12}")
     verdicts = {}
     for text, margin, applies in guarantees(problem, methods):
-        if applies:
-            verdict = "holds" if margin > -1e-7 else "fails"
+        if not applies:
+            verdict = "conditions not met"
+        elif margin > -_ROUNDING:
+            verdict = "holds"
         else:
-            verdict = "too loose to tell" if text.startswith("3.6") else "conditions not met"
+            verdict = "fails"
         print(f"{text:64}{margin:z12.4f}  {verdict}")
         verdicts[text] = {"margin": float(margin), "verdict": verdict}
     return verdicts
 
 
 def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
-    """The alphas at which CQL(H)'s policy gets a lower bound on its true Q and V."""
+    """Print the alphas at which CQL(H)'s policy gets a lower bound on its true Q and V."""
     print(f"\n{'Alpha for a lower bound':30}{'worst-case error':>18}{'actual error':>18}", end="")
     print(f"{'really enough':>18}")
     _, policy = methods["CQL(H)"]
@@ -742,13 +815,14 @@ def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, d
         print(f"{name:30}" + "".join(f"{alpha:18.4g}" for alpha in alphas))
         needed[name] = {kind: x if x < math.inf else None for kind, x in alphas._asdict().items()}
     print("The two claims about true values, above, use the alpha for the actual error.")
+    print("Theorem D.1's claim uses 1.1 times the alpha that its own formula asks for.")
     return needed
 
 
 def report_comparison(
     comparison: dict[str, Tensor], start: Tensor, visited: Tensor | None = None
 ) -> dict[str, dict]:
-    """Median returns, and how often each method beats CQL(H) or overestimates."""
+    """Print the median returns, and how often each method beats CQL(H) or overestimates."""
     if visited is None:  # count every state
         visited = torch.ones_like(start, dtype=torch.bool)
     _, cql_true = (comparison["CQL(H)"] @ start).T
@@ -785,7 +859,7 @@ def draw(
     comparison: dict[str, Tensor] | None = None,
     visited: Tensor | None = None,
 ) -> Figure:
-    """Where each method errs, and its estimated against its true return on each dataset."""
+    """Draw each method's error in every state, and its estimated against its true return."""
     if comparison is None:  # there is only this dataset
         comparison = {name: problem.values(*methods[name])[None] for name in MAPPED}
     figure = Figure(figsize=(11, 8.5), layout="constrained")
@@ -810,7 +884,7 @@ def draw_maps(
     title: str,
     visited: Tensor | None = None,
 ) -> None:
-    """Each state's estimated minus true value, averaged over the datasets that visit it."""
+    """Draw each state's estimated minus true value, averaged over the datasets that visit it."""
     if visited is None:
         visited = problem.state_weights > 0
     names = [name for name in [*MAPPED, _POINTWISE] if name in comparison]
@@ -838,11 +912,26 @@ def draw_maps(
     panel.colorbar(image, ax=all_axes, label="estimated - true", format="%g")
 
 
-# --- Errors and the command line ---
+# --- Errors, older programs and the command line ---
+
+
+class _AlsoByIndentedName(dict[str, Any]):
+    """A dict that also finds "name" when asked for "  name", as older programs ask `solve`."""
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return self[name.lstrip()]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or super().__contains__(str(name).lstrip())
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name, super().get(name.lstrip(), default))
 
 
 def _with_declared_types(args: Args) -> Args:
-    """A copy whose settings have Python's own types. run.json cannot hold NumPy's, or a Path."""
+    """Copy the settings with Python's own types, since run.json cannot hold NumPy's, or a Path."""
     converted = {}
     for name, annotation in get_type_hints(Args).items():
         given = getattr(args, name)
@@ -883,7 +972,7 @@ def check_args(args: Args) -> None:
 
 
 def _choose_device(cuda: bool) -> str:
-    """The GPU if one is wanted and present, or else the CPU. A GPU that fails is refused."""
+    """Choose the GPU if one is wanted and present, or else the CPU. Refuse a GPU that fails."""
     if not (cuda and torch.cuda.is_available()):
         return "cpu"
     try:
@@ -902,7 +991,7 @@ def require(condition: object, message: str) -> None:
 
 
 def cli() -> None:
-    """Run `main` as a program of its own, whose errors are short messages."""
+    """Run `main` from the command line, showing errors as short messages."""
     if any(word == "-f" or word.startswith("--f=") for word in sys.argv):  # a kernel's own flag
         sys.exit("Error: in a notebook, call main(Args(...)) in place of cli(). See docs/usage.md.")
     try:

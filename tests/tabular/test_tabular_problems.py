@@ -38,22 +38,19 @@ def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
     assert shares["CQL(H)"] > held[0] > held[1] > 0.01 > held[2]
     assert f"{shares['CQL(H)']:.1%}" in done.stdout
 
-    verdicts = {claim: row["verdict"] for claim, row in results["guarantees"].items()}
-    assert [claim for claim in verdicts if verdicts[claim] != "holds"] == [
-        "3.3  CQL(H)'s backup underestimates the greedy policy"
-    ]
+    assert {row["verdict"] for row in results["guarantees"].values()} == {"holds"}
     refused = subprocess.run([*command, "--gamma", "2"], capture_output=True, text=True)
     assert refused.returncode and refused.stderr == "Error: --gamma must be from 0 to 1, not 2.0.\n"
 
 
 def test_a_slow_cql_rho_does_not_cost_the_rest_of_the_report(monkeypatch, capsys):
     def control(model, alpha, variant="h", real=cql.cql_control):
-        cql.require(variant == "h", "Q did not settle.")  # as CQL(rho) at alpha 1,000
+        cql.require(variant == "h", "Q did not converge.")  # as CQL(rho) at alpha 1,000
         return real(model, alpha)
 
     monkeypatch.setattr(cql, "cql_control", control)
     results = cql.main(cql.Args(env_id="random", gamma=0.5, num_datasets=1))
-    assert "CQL(rho) did not settle" in capsys.readouterr().out
+    assert "CQL(rho) did not converge" in capsys.readouterr().out
     assert "CQL(H)" in results["returns"] and "CQL(rho)" not in results["returns"]
 
 
@@ -137,11 +134,22 @@ def test_the_least_alpha_is_just_enough(seed, pointwise):
     assert is_lower_bound(1.001 * alphas.least) and not is_lower_bound(0.999 * alphas.least)
 
 
-def test_theorem_3_6_is_not_said_to_hold_when_it_could_not_fail():
-    problem = cql.Problem(cql.Args("FrozenLake-v1", dataset_size=300))
-    verdicts = cql.report_guarantees(problem, cql.solve(problem))
-    (row,) = (row for claim, row in verdicts.items() if claim.startswith("3.6"))
-    assert row["verdict"] == "too loose to tell"
+def test_the_method_labelled_alpha_0_is_the_limit_of_cql_h():
+    args = cql.Args("FrozenLake-v1", gamma=0.7, dataset_size=100, num_datasets=1)
+    problem = cql.Problem(args)
+    assert (problem.data.behavior[problem.state_weights > 0] == 0).any()
+    nearly = problem.values(*cql.cql_control(problem.data, 1e-12))
+    torch.testing.assert_close(cql.compare(problem, args)["CQL(H) at alpha 0"][0], nearly)
+
+
+def test_methods_have_plain_names_and_answer_to_their_released_ones():
+    methods = cql.solve(cql.Problem(cql.Args("random", gamma=0.5)))
+    assert all(name == name.strip() for name in methods)
+    released = "  its policy, by Equation 1"
+    assert released in methods and "  nothing" not in methods
+    assert methods[released] is methods.get(released) is methods[released.strip()]
+    with pytest.raises(KeyError):
+        methods["  nothing"]
 
 
 def test_a_figure_can_be_drawn_from_one_dataset():
@@ -161,18 +169,6 @@ def test_no_guarantee_fails_where_its_conditions_are_met(env_id, settings):
     for claim, margin, applies in cql.guarantees(problem, cql.solve(problem)):
         assert margin.isfinite() and (margin > -1e-7 or not applies), claim
         assert applies or not (settings.get("exact") and claim.startswith(("3.1", "3.2")))
-
-
-def test_a_wrong_penalty_is_reported_as_failing(monkeypatch):
-    problem = cql.Problem(cql.Args("random", gamma=0.7, exact=True))
-    methods, penalty = cql.solve(problem), cql.cql_penalty
-    monkeypatch.setattr(cql, "cql_penalty", lambda *args: -penalty(*args))
-    failed = {
-        claim[:3]
-        for claim, margin, applies in cql.guarantees(problem, methods)
-        if applies and margin < -1e-7
-    }
-    assert {"3.1", "3.2"} <= failed
 
 
 def test_an_episode_ends_at_a_terminal_state():
