@@ -8,18 +8,20 @@
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for discrete actions and Atari.
 
-Offline, DQN's max picks out actions that the data lacks, whose values nothing can correct.
-CQL adds one term to the loss, which pushes the best-looking actions down and the data's up:
+Offline reinforcement learning trains on a fixed dataset. There, the max in DQN's target picks
+out-of-distribution actions, which are those that the dataset lacks, and nothing can correct their
+overestimated values. CQL adds a penalty to the loss, which pushes Q down on the actions that look
+best, and up on the dataset's action. The code calls this penalty the gap:
 
     gap  = log sum_b exp Q(s, b) - Q(s, a)        (s, a) from the dataset
-    loss = alpha * gap + Bellman loss             Equation 4
+    loss = alpha * gap + Bellman loss             Equation 4 of the paper
 
-As in the paper, the Bellman loss is QR-DQN's: the network predicts quantiles of each action's
-return, and Q is their mean.
+As in the paper, the Bellman loss is that of quantile regression DQN (QR-DQN). The network predicts
+quantiles of each action's return, and Q is their mean.
 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is QR-DQN.
 Everything above the divider needs only torch, so you can copy it as it is.
-To see it learn in a few minutes: python cql_atari.py --env-id breakout-demo
+To see it learn in a few minutes, run: python cql_atari.py --env-id breakout-demo
 """
 
 import copy
@@ -35,16 +37,17 @@ from torch import Tensor, nn
 
 @dataclass(kw_only=True)
 class Config:
-    """CQL's one setting, then QR-DQN's, then those for speed."""
+    """The algorithm's settings: CQL's come first, then QR-DQN's, then those for speed."""
 
-    cql_alpha: float = 4.0  # the penalty's weight; 0 is offline QR-DQN
+    cql_alpha: float = 4.0  # the penalty's weight; 0 gives plain offline QR-DQN
+    bc_steps: int = 0  # train by behaviour cloning for this many steps first
 
-    batch_size: int = 32  # transitions in a gradient step
-    gamma: float = 0.99  # the discount
-    learning_rate: float = 5e-5  # Adam's step size
+    batch_size: int = 32  # the number of transitions in a gradient step
+    gamma: float = 0.99  # the discount factor
+    learning_rate: float = 5e-5  # Adam's learning rate
     target_network_frequency: int = 2_000  # gradient steps between copies to the target network
-    num_quantiles: int = 200  # the Atari network's quantiles for each action
-    num_channels: int = 32  # channels of its first convolution; later layers are in proportion
+    num_quantiles: int = 200  # the number of quantiles that the Atari network gives each action
+    num_channels: int = 32  # the channels of its first convolution; later layers are in proportion
     center_frames: bool = False  # subtract the mean frame, and scale up inputs and initial weights
 
     bf16: bool = False  # speed: run the Atari network's hidden layers in bfloat16
@@ -58,11 +61,11 @@ class Batch(NamedTuple):
     actions: Tensor  # [batch], int64
     rewards: Tensor  # [batch]
     next_obs: Tensor  # as obs
-    terminals: Tensor  # [batch], 1 or True where the task ended
+    terminals: Tensor  # [batch], 1 or True at a termination
 
 
 def cql_penalty(q: Tensor, actions: Tensor) -> Tensor:
-    """The gap [batch]: a soft maximum of q [batch, actions], minus q at the data's action."""
+    """Compute the gap: a soft maximum of q [batch, actions], minus q at the dataset's action."""
     push_down = q.logsumexp(dim=1)
     push_up = q.gather(1, actions[:, None]).squeeze(1)
     return push_down - push_up
@@ -71,8 +74,8 @@ def cql_penalty(q: Tensor, actions: Tensor) -> Tensor:
 class CQL(nn.Module):
     """QR-DQN with the conservative penalty.
 
-    Your own `network` replaces Atari's. It maps a batch of observations to [batch, actions,
-    quantiles] or [batch, actions * quantiles], with any number of quantiles.
+    For a task other than Atari, pass your own `network`. It must map a batch of observations to
+    [batch, actions, quantiles] or [batch, actions * quantiles], with any number of quantiles.
     """
 
     def __init__(
@@ -88,42 +91,58 @@ class CQL(nn.Module):
         self.device = torch.device(device)
         self.network = QuantileNetwork(num_actions, args) if network is None else network
         self.target = copy.deepcopy(self.network).requires_grad_(False).eval()
-        self.example_obs: Tensor | None = None  # one observation, to show `act` their form
+        self.example_obs: Tensor | None = None  # lets `act` tell one observation from a batch
         self.to(device)
         self.optimizer = torch.optim.Adam(
             self.network.parameters(),
             lr=args.learning_rate,
-            eps=3.125e-4,  # QR-DQN's
+            eps=3.125e-4,  # as in QR-DQN
             fused=self.device.type in ("cpu", "cuda"),
         )
         if args.compile:
             compile_loss(self)
 
     def forward(self, batch: Batch) -> Tensor:
-        """The loss of Equation 4."""
-        rows = torch.arange(len(batch.obs), device=self.device)
-        # 1. The Bellman loss. The target network both picks the next action and values it.
-        with torch.no_grad():
-            next_quantiles = self.quantiles(self.target, batch.next_obs)
-            next_actions = next_quantiles.mean(dim=2).argmax(dim=1)
-            next_returns = next_quantiles[rows, next_actions]  # [batch, quantiles]
-            continues = 1 - batch.terminals[:, None].to(next_returns.dtype)
-            rewards = batch.rewards[:, None].to(next_returns.dtype)
-            td_target = rewards + self.args.gamma * continues * next_returns
+        """Compute the loss of Equation 4."""
+        # 1. The Bellman loss, as in QR-DQN.
+        target = self.bellman_target(batch)  # [batch, quantiles]
         quantiles = self.quantiles(self.network, batch.obs)  # [batch, actions, quantiles]
-        bellman_loss = quantile_loss(quantiles[rows, batch.actions], td_target)
+        bellman_loss = self.bellman_loss(quantiles, batch.actions, target)
 
-        # 2. CQL: push Q down on the actions that look best, and up on the data's.
+        # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
         gap = cql_penalty(quantiles.mean(dim=2), batch.actions)
         cql_loss = self.args.cql_alpha * gap
         return (bellman_loss + cql_loss).mean()
+
+    @torch.no_grad()
+    def bellman_target(self, batch: Batch) -> Tensor:
+        """Compute r + gamma * the quantiles of the next action that the target network prefers."""
+        rows = torch.arange(len(batch.obs), device=self.device)
+        next_quantiles = self.quantiles(self.target, batch.next_obs)
+        next_actions = next_quantiles.mean(dim=2).argmax(dim=1)
+        next_returns = next_quantiles[rows, next_actions]  # [batch, quantiles]
+        continues = 1 - batch.terminals[:, None].to(next_returns.dtype)
+        rewards = batch.rewards[:, None].to(next_returns.dtype)
+        return rewards + self.args.gamma * continues * next_returns
+
+    def bellman_loss(self, quantiles: Tensor, actions: Tensor, target: Tensor) -> Tensor:
+        """Compare the quantiles of the dataset's actions with their target, for a loss [batch]."""
+        rows = torch.arange(len(actions), device=self.device)
+        return quantile_loss(quantiles[rows, actions], target)
+
+    def cloning_loss(self, batch: Batch) -> Tensor:
+        """Compute the loss of behaviour cloning. The penalty alone is exactly its cross-entropy."""
+        q = self.quantiles(self.network, batch.obs).mean(dim=2)
+        return cql_penalty(q, batch.actions).mean()
 
     def update(self, batch: Batch, step: int) -> Tensor:
         """Take gradient step number `step`, counted from 1, and return its loss."""
         _check_batch(self, batch)
         self.example_obs = batch.obs[0]
-        self.target.eval()  # no dropout there, even after a call of `agent.train()`
-        loss = self(batch)
+        self.target.eval()  # the target never uses dropout, even after a call of `agent.train()`
+        bc_steps = getattr(self.args, "bc_steps", 0)  # your own settings may leave this out
+        cloning = bc_steps > 0 and step <= bc_steps
+        loss = self.cloning_loss(batch) if cloning else self(batch)
         loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
@@ -133,9 +152,9 @@ class CQL(nn.Module):
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
-        """The greedy action for one observation or a batch (NumPy's too).
+        """Return the greedy action for one observation or for a batch, from torch or NumPy.
 
-        Until `update` sets `example_obs`, or you do, it expects vectors or images.
+        Until `example_obs` is set, by `update` or by you, an observation must be a vector or image.
         """
         obs = torch.as_tensor(obs, device=self.device)
         example = self.example_obs
@@ -148,8 +167,8 @@ class CQL(nn.Module):
         return actions[0] if is_one else actions
 
     def quantiles(self, network: nn.Module, obs: Tensor) -> Tensor:
-        """The output of the network or its target, as [batch, actions, quantiles]."""
-        if obs.is_floating_point():  # NumPy's are float64. Integers stay, for an embedding.
+        """Run the network or its target, and shape the output as [batch, actions, quantiles]."""
+        if obs.is_floating_point():  # NumPy gives float64. Integers are kept, for embeddings.
             obs = obs.to(next(network.parameters()).dtype)
         use_bf16 = self.args.bf16 and isinstance(network, QuantileNetwork)
         output = network(obs, bf16=True) if use_bf16 else network(obs)
@@ -159,7 +178,7 @@ class CQL(nn.Module):
 
 
 def quantile_loss(predicted: Tensor, target: Tensor) -> Tensor:
-    """QR-DQN's loss [batch] between two sets of quantiles [batch, n] (Dabney et al. 2018)."""
+    """Compute QR-DQN's loss between two sets of quantiles [batch, n] (Dabney et al. 2018)."""
     n = predicted.shape[1]
     levels = (torch.arange(n, device=predicted.device)[:, None] + 0.5) / n  # [n, 1]
     # Compare each prediction with each target: [batch, predictions, targets].
@@ -171,7 +190,7 @@ def quantile_loss(predicted: Tensor, target: Tensor) -> Tensor:
 
 
 def sample(data: "Batch | Replay", size: int) -> Batch:
-    """A minibatch, drawn uniformly with replacement."""
+    """Draw a minibatch uniformly, with replacement."""
     if isinstance(data, Replay):
         drawn = torch.randint(len(data.valid), (size,), device=data.valid.device)
         return gather(data, data.valid[drawn])
@@ -182,7 +201,7 @@ def sample(data: "Batch | Replay", size: int) -> Batch:
 def train_steps(
     agent: CQL, data: "Batch | Replay", last: int, first: int = 1
 ) -> Iterator[tuple[int, Tensor]]:
-    """The whole training loop, with no environment in it: `for step, loss in train_steps(...)`."""
+    """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     if not isinstance(data, Replay):
         _check_batch(agent, data)
     for step in range(first, last + 1):
@@ -191,7 +210,7 @@ def train_steps(
 
 
 def _check_batch(agent: CQL, batch: Batch) -> None:
-    """Refuse a column that does not fit. Rewards shaped [batch, 1] would broadcast in silence."""
+    """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
     device = next(agent.parameters()).device
     rows = len(batch.obs)
     for name in Batch._fields:
@@ -207,7 +226,7 @@ def _check_batch(agent: CQL, batch: Batch) -> None:
 
 @contextmanager
 def _evaluating(network: nn.Module) -> Iterator[None]:
-    """Switch off dropout and batch norm's learning, then put each layer back as it was."""
+    """Put the network in evaluation mode, and afterwards restore each layer's own mode."""
     modes = {layer: layer.training for layer in network.modules()}
     network.eval()
     try:
@@ -226,9 +245,9 @@ class QuantileNetwork(nn.Module):
     def __init__(self, num_actions: int, args: Config) -> None:
         super().__init__()
         self.num_actions = num_actions
-        # With `center_frames`, copy the data's mean frame here, then pass this network to CQL.
+        # With `center_frames`, copy the dataset's mean frame here, then pass this network to CQL.
         self.mean_frame = nn.Buffer(torch.zeros(84, 84))
-        self.scale = 64 if args.center_frames else 255  # centred frames are smaller
+        self.scale = 64 if args.center_frames else 255  # centred pixels have a smaller range
         width = args.num_channels
         self.trunk = nn.Sequential(
             nn.Conv2d(4, width, kernel_size=8, stride=4, padding=2),  # to 21 x 21
@@ -253,7 +272,7 @@ class QuantileNetwork(nn.Module):
                 nn.init.zeros_(layer.get_parameter("bias"))
 
     def forward(self, obs: Tensor, bf16: bool = False) -> Tensor:
-        """Quantiles [batch, actions, quantiles] for stacks of frames [batch, 4, 84, 84]."""
+        """Map stacks of frames [batch, 4, 84, 84] to quantiles [batch, actions, quantiles]."""
         x = (obs - self.mean_frame).div_(self.scale)
         x = x.contiguous(memory_format=torch.channels_last)  # the layout that convolves fastest
         with torch.autocast("cuda" if x.is_cuda else "cpu", torch.bfloat16, enabled=bf16):
@@ -269,12 +288,12 @@ class Replay(NamedTuple):
     actions: Tensor
     rewards: Tensor
     terminals: Tensor
-    valid: Tensor  # the rows that are transitions
-    device: torch.device  # where batches go
+    valid: Tensor  # the indices of the rows at which a transition starts
+    device: torch.device  # the device to which batches are sent
 
 
 def gather(data: Replay, rows: Tensor) -> Batch:
-    """The transitions at `rows`. Row i's state is frames i-3 to i; its successor is one later."""
+    """Build the transitions at `rows`. Row i's observation is frames i-3 to i."""
     window = rows[:, None] + torch.arange(-3, 2, device=rows.device)  # [batch, 5]
     frames = data.frames.index_select(0, window.flatten()).view(-1, 5, 84, 84)
     columns = [frames, data.actions[rows], data.rewards[rows], data.terminals[rows]]
@@ -286,7 +305,7 @@ def gather(data: Replay, rows: Tensor) -> Batch:
 
 
 def compile_loss(agent: CQL) -> None:
-    """Make `agent.forward` one graph of fixed shapes and constants, which a GPU can replay."""
+    """Compile `agent.forward` into one graph of fixed shapes, which a GPU can replay."""
     mode = "reduce-overhead" if agent.device.type == "cuda" else None
     agent.compile(fullgraph=True, dynamic=False, mode=mode)
     # After each step, CUDA graphs may reuse their memory.
@@ -326,33 +345,33 @@ from cql_utils.runs import Metrics
 
 @dataclass(kw_only=True)
 class TaskSettings:
-    """What to learn from. The default --cql-alpha is the paper's for this amount of data."""
+    """The dataset and the presets. By default, alpha is the paper's for this amount of data."""
 
     env_id: str = "Pong"  # a game (Pong, pong, ALE/Pong-v5, PongNoFrameskip-v4), or breakout-demo
     dataset: str | None = None  # a folder with your own copy of DQN Replay or RL Unplugged
-    data_fraction: float = 0.01  # use this share of each replay checkpoint, from its start
+    data_fraction: float = 0.01  # use this fraction of each replay checkpoint, from its start
     num_checkpoints: int = 50  # use this many of the 50 replay checkpoints, from the first
-    data_run: int = 1  # which of the five DQN runs recorded the data
+    data_run: int = 1  # which of the five DQN runs recorded the dataset
 
 
 @dataclass(kw_only=True)
 class RunSettings:
-    """How long to train, where, and what to record."""
+    """How long to train, on which device, and what to record."""
 
-    total_timesteps: int = 12_500_000  # gradient steps
-    eval_frequency: int = 62_500  # gradient steps between evaluations, each with a checkpoint
-    eval_episodes: int = 10  # episodes in an evaluation
-    eval_max_steps: int = 27_000  # an evaluation episode is cut off here
-    seed: int = 1  # seeds the networks, the batches and the evaluation
+    total_timesteps: int = 12_500_000  # the number of gradient steps
+    eval_frequency: int = 62_500  # evaluate and save a checkpoint after this many gradient steps
+    eval_episodes: int = 10  # the number of games in an evaluation
+    eval_max_steps: int = 27_000  # an evaluation game is truncated after this many steps
+    seed: int = 1  # the seed of the networks, the batches and the evaluation
     cuda: bool = True  # use a GPU when there is one
     torch_deterministic: bool = True  # sets torch.backends.cudnn.deterministic
-    run_dir: str | None = None  # where the outputs go; a folder with a checkpoint is continued
-    exp_name: str = "cql_atari"  # part of the run folder's default name
+    run_dir: str | None = None  # the output folder; if it has a checkpoint, that run is continued
+    exp_name: str = "cql_atari"  # part of the output folder's default name
     track: bool = False  # log to Weights & Biases
-    wandb_project_name: str = "cql"  # the project for --track
-    wandb_entity: str | None = None  # the team for --track
+    wandb_project_name: str = "cql"  # the Weights & Biases project for --track
+    wandb_entity: str | None = None  # the Weights & Biases team for --track
     keep_policies: bool = False  # also save each evaluation's policy, as policies/STEP.pt2
-    capture_video: bool = False  # film the first episode of each evaluation into videos/
+    capture_video: bool = False  # record the first game of each evaluation in videos/
 
 
 @flags.layered_defaults(lambda given: preset(given))  # what is not given comes from the preset
@@ -429,12 +448,12 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
 
 
 def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, DatasetStats]:
-    """The start of each replay checkpoint, end to end, and their statistics."""
+    """Load the start of each replay checkpoint into one dataset, and compute its statistics."""
     sources = dqn_replay.open_sources(
         args.env_id, args.dataset, args.data_fraction, args.num_checkpoints, args.data_run
     )
     arrays, stats = dqn_replay.load(sources, args.env_id, num_actions)
-    home = machine.home_for(arrays[0].nbytes, device)  # the CPU, if the frames are too many
+    home = machine.home_for(arrays[0].nbytes, device)  # the CPU, if the GPU is too small
     frames, actions, rewards, terminals, valid = (torch.from_numpy(x).to(home) for x in arrays)
     return Replay(frames, actions, rewards, terminals, valid, device), stats
 
@@ -452,8 +471,12 @@ def train(
     run_dir: Path,
     evaluate: Callable[[], Metrics],
 ) -> Metrics:
-    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints."""
-    args = cast(Args, agent.args)
+    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints.
+
+    The parameter `evaluate` takes no arguments. `main` makes it by filling in those of the
+    function `evaluate`.
+    """
+    args = _settings_of(agent)
     history = runs.restore(run_dir, agent, stats)
     saved_step = int(history[-1]["step"]) if history else 0
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
@@ -486,8 +509,13 @@ def train(
     return history[-1]
 
 
+def _settings_of(agent: CQL) -> Args:
+    """Return the `Args` that `main` gave to the agent, which declares them only as a `Config`."""
+    return cast(Args, agent.args)
+
+
 def measure(agent: CQL, data: Replay, loss: Tensor, step: int) -> Metrics:
-    """The `losses/` metrics on a fresh batch, drawn without disturbing training's own draws."""
+    """Compute the `losses/` metrics on a new batch, without changing training's random numbers."""
     gpus = [agent.device] if agent.device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
         measured = {"losses/total": loss} | diagnose(agent, sample(data, agent.args.batch_size))
@@ -496,9 +524,12 @@ def measure(agent: CQL, data: Replay, loss: Tensor, step: int) -> Metrics:
 
 @torch.no_grad()
 def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    """What a run's health is judged by."""
-    q = agent.network(batch.obs).mean(dim=2)  # [batch, actions]
+    """Compute the training metrics on one batch, without updating the agent."""
+    target = agent.bellman_target(batch)
+    quantiles = agent.quantiles(agent.network, batch.obs)
+    q = quantiles.mean(dim=2)  # [batch, actions]
     return {
+        "losses/bellman_loss": agent.bellman_loss(quantiles, batch.actions, target),
         "losses/q_values": q.gather(1, batch.actions[:, None]),
         "losses/cql_gap": cql_penalty(q, batch.actions),
         "losses/cql_alpha": torch.tensor(float(agent.args.cql_alpha)),
@@ -511,7 +542,7 @@ EVAL_EPSILON = 0.001  # the chance of a random action, as in Dopamine
 
 
 class Policy(nn.Module):
-    """What is exported: the greedy policy."""
+    """The policy that is evaluated and exported. It takes the action with the highest Q."""
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
@@ -519,14 +550,14 @@ class Policy(nn.Module):
         self.example = torch.zeros(2, 4, 84, 84, dtype=torch.uint8)  # for torch.export to trace
 
     def forward(self, obs: Tensor) -> Tensor:
-        """Indices into the game's minimal action set, for stacks of frames [batch, 4, 84, 84]."""
+        """Map stacks of frames [batch, 4, 84, 84] to indices into the game's minimal action set."""
         return self.network(obs).mean(dim=2).argmax(dim=1)
 
 
 @torch.no_grad()
 def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
-    """One game in each environment: taking the first games to finish would favour short ones."""
-    args = cast(Args, agent.args)
+    """Play one game in each environment. Taking the first to finish would favour short games."""
+    args = _settings_of(agent)
     games = args.eval_episodes
     rng = np.random.default_rng(args.seed)
     seed = int(rng.integers(2**30))
@@ -545,7 +576,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
                 first_game.append(actions[:1])
             obs, rewards, terminated, truncated, _ = envs.step(actions)
             returns += playing * rewards
-            discounted += playing * rewards.clip(-1, 1) * args.gamma**step  # as in the data
+            discounted += playing * rewards.clip(-1, 1) * args.gamma**step  # clipped, as Q is
             playing &= ~(terminated | truncated)
             if not playing.any():
                 break
@@ -560,7 +591,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
 
 
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
-    """A saved run's agent, on the CPU, and its policy."""
+    """Load a saved run's agent on the CPU, and its policy."""
     weights = runs.load_weights(run_dir)
     args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
     agent = CQL(len(weights["network.head.bias"]) // args.num_quantiles, args)
@@ -571,18 +602,18 @@ def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
 # --- The command line ---
 
 MEMORY_FLAGS = "--data-fraction, --num-checkpoints, --batch-size or --num-quantiles"
-SHORTER = "--env-id breakout-demo takes minutes, and --no-cuda hides this warning."
+SHORTER = "Add --quick for a run of minutes, or --no-cuda to hide this warning."
 
 
 def parse_args(argv: list[str]) -> Args:
-    """The flags, over the defaults that they choose."""
+    """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
     args = tyro.cli(Args, args=argv, default=flags.defaults_for(Args, argv))
     flags.mark_as_layered(args)  # so that overriding a preset with flags brings no warning
     return args
 
 
 def cli() -> None:
-    """Run `main` as a program of its own, whose errors are short messages."""
+    """Run `main` from the command line, showing errors as short messages."""
     with flags.as_a_program(MEMORY_FLAGS):
         main(parse_args(sys.argv[1:]))
 

@@ -8,19 +8,21 @@
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions.
 
-Offline, SAC's critic overrates actions that the data lacks, and its actor then seeks them out.
-CQL adds one term to the critic's loss, which pushes those actions down and the data's up:
+Offline reinforcement learning trains on a fixed dataset. There, SAC's critic overestimates
+out-of-distribution actions, which are those that the dataset lacks, and its actor seeks them out.
+CQL adds a penalty to the critic's loss, which pushes Q down on the actions that look best, and up
+on the dataset's action. The code calls this penalty the gap:
 
     gap  = log integral exp Q(s, b) db - Q(s, a)        (s, a) from the dataset
-    loss = alpha * gap + 1/2 (Q(s, a) - target)^2       Equation 4
+    loss = alpha * gap + 1/2 (Q(s, a) - target)^2       Equation 4 of the paper
 
-alpha rises while the gap is over a threshold. Unlike the paper's, it also has a floor, where
-by default it starts and usually stays.
+The weight alpha is a Lagrange multiplier. It rises while the gap is above a threshold, and falls
+otherwise. Unlike the paper, we give it a floor. By default it starts there and usually stays there.
 
-Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first read, follow
-variant "h", and skip the options that are off by default.
+Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first reading, follow
+variant "h", and skip the options that are off by default. docs/tutorial.md explains each step.
 Everything above the divider needs only torch, so you can copy it as it is.
-To see it learn in a minute or two: python cql_continuous.py --env-id hopper-demo
+To see it learn in a few minutes, run: python cql_continuous.py --env-id hopper-demo
 """
 
 import copy
@@ -37,30 +39,30 @@ from torch import Tensor, nn
 
 @dataclass(kw_only=True)
 class Config:
-    """CQL's settings, then SAC's, then those for speed."""
+    """The algorithm's settings: CQL's come first, then SAC's, then those for speed."""
 
-    cql_variant: Literal["h", "rho", "var"] = "h"  # the form of the penalty (Appendix A)
-    cql_alpha: float = 5.0  # the penalty's weight, where Lagrange starts; 0 is offline SAC
-    cql_lagrange: bool = True  # raise alpha while the gap is over the threshold, else lower it
-    cql_threshold: float = 10.0  # the gap that Lagrange allows
-    cql_alpha_min: float = 5.0  # Lagrange never takes alpha below this, unless it starts lower
-    cql_num_actions: int = 10  # actions sampled from each proposal distribution
-    cql_next_actions: bool = True  # CQL(H) also proposes the policy's actions at the next state
-    cql_gap_min: float | None = None  # clip each transition's gap from below
-    cql_pointwise: bool = False  # Equation 1: do not push the data's Q-values up
+    cql_variant: Literal["h", "rho", "var"] = "h"  # the penalty: CQL(H), CQL(rho) or CQL(var)
+    cql_alpha: float = 5.0  # the penalty's initial weight; 0 gives plain offline SAC
+    cql_lagrange: bool = True  # raise alpha while the penalty is above the threshold, else lower it
+    cql_threshold: float = 10.0  # the largest penalty that the Lagrange update allows
+    cql_alpha_min: float = 5.0  # the Lagrange update keeps alpha above this, unless it starts lower
+    cql_num_actions: int = 10  # the number of actions sampled from each proposal distribution
+    cql_next_actions: bool = True  # CQL(H) also samples the policy's actions at the next state
+    cql_gap_min: float | None = None  # clip each transition's penalty from below at this value
+    cql_pointwise: bool = False  # do not push Q up on the dataset's actions (Equation 1)
 
-    batch_size: int = 256  # transitions in a gradient step
-    gamma: float = 0.99  # the discount
-    tau: float = 0.005  # the Polyak rate of the target critics
+    batch_size: int = 256  # the number of transitions in a gradient step
+    gamma: float = 0.99  # the discount factor
+    tau: float = 0.005  # the Polyak averaging coefficient of the target critics
     q_lr: float = 3e-4  # the learning rate of the critics and of CQL's alpha
     policy_lr: float = 3e-5  # the learning rate of the actor and of its entropy weight
-    hidden_size: int = 256  # units in each hidden layer
-    critic_layers: int = 3  # hidden layers in each critic
-    num_critics: int = 2  # the target and the actor use the lowest of them
-    orthogonal_init: bool = False  # start the networks as CORL does, so that fewer units die
-    layer_norm: bool = False  # normalise the critics' hidden layers, which tames extrapolation
-    max_backup: bool = False  # back up the best of --cql-num-actions next actions
-    bc_steps: int = 0  # the actor clones the data for this many steps first
+    hidden_size: int = 256  # the number of units in each hidden layer
+    critic_layers: int = 3  # the number of hidden layers in each critic
+    num_critics: int = 2  # the number of critics; the target and the actor use the lowest Q
+    orthogonal_init: bool = False  # initialise the critics orthogonally, so that fewer ReLUs die
+    layer_norm: bool = False  # use layer normalisation in the critics, which limits extrapolation
+    max_backup: bool = False  # the Bellman target uses the best of --cql-num-actions next actions
+    bc_steps: int = 0  # train the actor by behaviour cloning for this many steps first
 
     cql_resample: bool = False  # speed: backpropagate through one sampled action for each state
     bf16: bool = False  # speed: run the critics' inner layers in bfloat16
@@ -74,22 +76,23 @@ class Batch(NamedTuple):
     actions: Tensor  # [batch, act_dim], scaled to [-1, 1]
     rewards: Tensor  # [batch]
     next_obs: Tensor  # [batch, obs_dim]
-    terminals: Tensor  # [batch], 1 or True where the task ended; a time limit is not an end
+    terminals: Tensor  # [batch], 1 or True at a termination, but not at a time limit
 
 
 def cql_penalty(
     q_sampled: Tensor, log_density: Tensor, q_data: Tensor, variant: str = "h"
 ) -> Tensor:
-    """The gap at each state: a soft maximum of Q over actions, minus Q at the data's action.
+    """Compute the gap at each state: a soft maximum of Q, minus Q at the dataset's action.
 
-    q_sampled [..., n] scores n actions that were drawn with log_density [..., n]; q_data is [...].
+    q_sampled [..., n] is Q at n sampled actions, and log_density [..., n] is the log density with
+    which each was drawn. q_data [...] is Q at the dataset's action.
     """
     if variant == "h":
         # Importance sampling (Appendix F): the integral of exp Q is the mean of exp Q / density.
         n = q_sampled.shape[-1]
         push_down = (q_sampled - log_density).logsumexp(dim=-1) - math.log(n)
     elif variant == "rho":
-        # Equation 3: the policy's actions, reweighted by exp Q. The weights get no gradient.
+        # Appendix A: the policy's actions, reweighted by exp Q. We give the weights no gradient.
         weights = q_sampled.detach().softmax(dim=-1)
         push_down = (weights * q_sampled).sum(dim=-1)
     elif variant == "var":
@@ -119,7 +122,7 @@ class CQL(nn.Module):
         self.device = torch.device(device)
         self.actor = Actor(obs_dim, act_dim, args)
         self.critics = Critics(obs_dim, act_dim, args)
-        if getattr(args, "orthogonal_init", False):  # settings of your own may leave this out
+        if getattr(args, "orthogonal_init", False):  # your own settings may leave this out
             _start_orthogonal(self.actor, self.critics)
         self.targets = copy.deepcopy(self.critics).requires_grad_(False)
         self.log_entropy_weight = nn.Parameter(torch.zeros(()))
@@ -134,43 +137,57 @@ class CQL(nn.Module):
             compile_loss(self)
 
     def critic_loss(self, batch: Batch, pi: "TanhNormal") -> Tensor:
-        """Equation 4, summed over the critics, plus the loss that trains alpha."""
-        args = self.args
-        # 1. The Bellman error, as in SAC but with no entropy bonus in the target.
+        """Compute Equation 4, summed over the critics, plus the loss that trains alpha."""
+        # 1. The Bellman loss, as in SAC.
         with torch.no_grad():
             next_pi = self.actor(batch.next_obs)
-            next_actions, _ = next_pi.sample(args.cql_num_actions if args.max_backup else 1)
-            next_q = self.targets(batch.next_obs, next_actions)  # [critics, batch, n]
-            next_q = next_q.amin(dim=0)  # the lowest critic
-            next_q = next_q.amax(dim=-1)  # the best action, if there are several
-            continues = 1 - batch.terminals.to(next_q.dtype)
-            td_target = batch.rewards + args.gamma * continues * next_q  # [batch]
+        target = self.bellman_target(batch, next_pi)  # [batch]
         q_data = self.critics(batch.obs, batch.actions)  # [critics, batch]
-        bellman_loss = 0.5 * ((q_data - td_target) ** 2).mean(dim=-1).sum()
-        if args.cql_alpha == 0:
+        bellman_loss = self.bellman_loss(q_data, target)
+        if self.args.cql_alpha == 0:
             return bellman_loss
 
-        # 2. CQL: push Q down on the actions that look best, and up on the data's.
+        # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
         gap = self.gap(batch.obs, q_data, pi, next_pi)  # [critics]
         alpha = self.log_alpha.detach().exp()
         cql_loss = alpha * gap.sum()
-        if not args.cql_lagrange:
+        if not self.args.cql_lagrange:
             return bellman_loss + cql_loss
 
-        # 3. Lagrange (Appendix F): descending this raises alpha while the gap is over its budget.
-        # It is written on log alpha, as SAC's is for its entropy weight.
-        alpha_loss = -self.log_alpha * (gap.detach().mean() - args.cql_threshold)
-        return bellman_loss + cql_loss + alpha_loss
+        # 3. The Lagrange loss adjusts alpha, and nothing else.
+        return bellman_loss + cql_loss + self.lagrange_loss(gap)
+
+    @torch.no_grad()
+    def bellman_target(self, batch: Batch, next_pi: "TanhNormal") -> Tensor:
+        """Compute r + gamma * Q(s', a'), with a' from `next_pi`. It has no entropy bonus."""
+        args = self.args
+        next_actions, _ = next_pi.sample(args.cql_num_actions if args.max_backup else 1)
+        next_q = self.targets(batch.next_obs, next_actions)  # [critics, batch, n]
+        next_q = next_q.amin(dim=0)  # the lowest critic
+        next_q = next_q.amax(dim=-1)  # the best action, if there are several
+        continues = 1 - batch.terminals.to(next_q.dtype)
+        return batch.rewards + args.gamma * continues * next_q  # [batch]
+
+    def bellman_loss(self, q_data: Tensor, target: Tensor) -> Tensor:
+        """Compute half the mean squared TD error of each critic, and sum over the critics."""
+        td_error = q_data - target  # [critics, batch]
+        return 0.5 * (td_error**2).mean(dim=-1).sum()
+
+    def lagrange_loss(self, gap: Tensor) -> Tensor:
+        """Compute the loss that raises alpha while the gap is above the threshold (Appendix F)."""
+        # It is written on log alpha, as SAC's loss for its entropy weight is.
+        excess = gap.detach().mean() - self.args.cql_threshold
+        return -self.log_alpha * excess
 
     def gap(self, obs: Tensor, q_data: Tensor, pi: "TanhNormal", next_pi: "TanhNormal") -> Tensor:
-        """Each critic's mean gap [critics]. pi and next_pi are the policy at s and at s'."""
+        """Compute each critic's mean CQL penalty. pi and next_pi are the policy at s and at s'."""
         args = self.args
         actions, log_density = self.propose(pi, next_pi)
         if args.cql_resample:  # the same values, with a cheaper gradient
             q_sampled = resampled_q(self.critics, obs, actions, log_density, args.cql_variant)
         else:
             q_sampled = self.critics(obs, actions)  # [critics, batch, n]
-        if args.cql_pointwise:  # the same gap, with no gradient through the data's Q
+        if args.cql_pointwise:  # the same gap, with no gradient that pushes Q up
             q_data = q_data.detach()
         gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)  # [critics, batch]
         if args.cql_gap_min is not None:
@@ -179,7 +196,7 @@ class CQL(nn.Module):
 
     @torch.no_grad()
     def propose(self, pi: "TanhNormal", next_pi: "TanhNormal") -> tuple[Tensor, Tensor]:
-        """The actions to push down [batch, n, act_dim], and their log densities [batch, n]."""
+        """Sample the actions to push down [batch, n, act_dim], with their log densities."""
         n = self.args.cql_num_actions
         if self.args.cql_variant == "rho":
             return pi.sample(n)
@@ -188,37 +205,41 @@ class CQL(nn.Module):
         uniform_log_density = torch.full_like(uniform, math.log(1 / 2)).sum(dim=-1)
         if self.args.cql_variant == "var":
             return uniform, uniform_log_density
-        # Uniform actions find stray peaks anywhere; the policy's find those that it is climbing.
-        # Each set estimates the same integral, so they can be pooled.
+        # Uniform actions can find a peak of Q anywhere, and the policy's find the one that the
+        # actor is climbing. Each set estimates the same integral, so the sets can be pooled.
         proposals = [(uniform, uniform_log_density), pi.sample(n)]
         if self.args.cql_next_actions:
-            # Drawn at s', but scored at s like the rest: the integral is over Q(s, b) alone.
+            # These are drawn at s' but scored at s, because the integral is of Q at s alone.
             proposals.append(next_pi.sample(n))
         actions, log_densities = zip(*proposals)
         return torch.cat(actions, dim=1), torch.cat(log_densities, dim=1)
 
     def actor_loss(self, batch: Batch, pi: "TanhNormal", cloning: Tensor | None = None) -> Tensor:
-        """SAC's two losses, unchanged; or, while `cloning`, the data's negative log-likelihood."""
-        # 1. Climb the lowest critic, with a bonus for entropy. This trains no critic.
+        """Compute SAC's losses for the actor and its entropy weight, which CQL does not change.
+
+        While `cloning` is true, compute the loss of behaviour cloning instead.
+        """
+        # 1. Maximise the lowest critic's Q, plus an entropy bonus. `frozen` protects the critics.
         actions, log_prob = pi.sample(1)
         q = self.critics(batch.obs, actions, frozen=True).amin(dim=0)  # [batch, 1]
         entropy_weight = self.log_entropy_weight.detach().exp()
         policy_loss = entropy_weight * log_prob - q
 
-        # 2. Raise that bonus while the entropy, -log_prob, is below its target.
+        # 2. Raise the entropy weight while the entropy, -log_prob, is below its target.
         target_entropy = -actions.shape[-1]
         entropy_loss = -self.log_entropy_weight * (log_prob.detach() + target_entropy)
         sac_loss = policy_loss + entropy_loss
         if cloning is None:
             return sac_loss.mean()
 
-        # 3. For `bc_steps` only. With `where` in place of `if`, a compiled loss stays one graph.
+        # 3. Behaviour cloning maximises the likelihood of the dataset's actions. With `where` in
+        # place of `if`, a compiled loss stays one graph.
         unsquashed = batch.actions[:, None].clamp(-0.999, 0.999).atanh()  # atanh(1) is infinite
         cloning_loss = -pi.log_prob(unsquashed)
         return torch.where(cloning, cloning_loss, sac_loss).mean()
 
     def forward(self, batch: Batch, cloning: Tensor | None = None) -> Tensor:
-        """The total loss. Each term reaches only its own parameters, so one optimiser serves."""
+        """Sum the losses. Each reaches only its own parameters, so one optimiser is enough."""
         pi = self.actor(batch.obs)
         return self.critic_loss(batch, pi) + self.actor_loss(batch, pi, cloning)
 
@@ -229,34 +250,45 @@ class CQL(nn.Module):
         cloning = None
         if args.bc_steps > 0:
             cloning = batch.obs.new_full((), step <= args.bc_steps, dtype=torch.bool)
+
         loss = self(batch, cloning)
         loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
+
         with torch.no_grad():
             for target, critic in zip(self.targets.parameters(), self.critics.parameters()):
                 target.lerp_(critic, args.tau)  # (1 - tau) * target + tau * critic
             if args.cql_lagrange and args.cql_alpha > 0:
-                # Clamp the parameter itself: a clamp in the loss would stop its gradient for good.
-                floor = max(min(args.cql_alpha_min, args.cql_alpha), 1e-30)  # log(0) is an error
-                self.log_alpha.clamp_(math.log(floor), math.log(self.ALPHA_MAX))
+                self._clamp_alpha()
         return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
+
+    def _clamp_alpha(self) -> None:
+        """Keep alpha within its limits. A clamp in the loss would stop its gradient for good."""
+        floor = _alpha_floor(self.args.cql_alpha_min, self.args.cql_alpha)
+        log_floor = math.log(max(floor, 1e-30))  # log(0) is an error
+        self.log_alpha.clamp_(log_floor, math.log(self.ALPHA_MAX))
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
-        """The deterministic action in [-1, 1], for one observation or a batch (NumPy's too)."""
+        """Return the deterministic action in [-1, 1], for one observation or for a batch."""
         obs = torch.as_tensor(obs, dtype=self.log_alpha.dtype, device=self.device)
         return self.actor(obs).mean.tanh().squeeze(-2)
 
 
+def _alpha_floor(alpha_min: float, initial_alpha: float) -> float:
+    """Return the lowest value that alpha may take: `alpha_min`, unless alpha starts below that."""
+    return min(alpha_min, initial_alpha)
+
+
 def sample(data: Batch, size: int) -> Batch:
-    """A minibatch, drawn uniformly with replacement."""
+    """Draw a minibatch uniformly, with replacement."""
     rows = torch.randint(len(data.obs), (size,), device=data.obs.device)
     return Batch(*(column.index_select(0, rows) for column in data))
 
 
 def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[tuple[int, Tensor]]:
-    """The whole training loop, with no environment in it: `for step, loss in train_steps(...)`."""
+    """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     _check_batch(agent, data)
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
@@ -264,7 +296,7 @@ def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[
 
 
 def _check_batch(agent: CQL, batch: Batch) -> None:
-    """Refuse a column that does not fit. Rewards shaped [batch, 1] would broadcast in silence."""
+    """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
     rows = len(batch.obs)
     shapes = {"actions": [rows, agent.act_dim], "rewards": [rows], "terminals": [rows]}
     if isinstance(agent.critics, Critics):  # networks of your own may take other observations
@@ -291,13 +323,13 @@ class TanhNormal(NamedTuple):
     log_std: Tensor
 
     def sample(self, n: int) -> tuple[Tensor, Tensor]:
-        """Reparameterised actions [batch, n, act_dim] and their log-probabilities [batch, n]."""
+        """Draw reparameterised actions [batch, n, act_dim], with their log densities [batch, n]."""
         noise = torch.randn_like(self.mean.expand(-1, n, -1))
         unsquashed = self.mean + self.log_std.exp() * noise
         return unsquashed.tanh(), self.log_prob(unsquashed)
 
     def log_prob(self, unsquashed: Tensor) -> Tensor:
-        """The log density of the action tanh(unsquashed). Do not pass the action itself."""
+        """Compute the log density of the action tanh(unsquashed). Do not pass the action itself."""
         z = (unsquashed - self.mean) / self.log_std.exp()
         log_normal = -0.5 * z**2 - self.log_std - math.log(2 * math.pi) / 2
         # The log of tanh's slope, 1 - tanh^2, in a form that stays finite.
@@ -322,7 +354,7 @@ class Actor(nn.Module):
         self.head = nn.Linear(width, 2 * act_dim)
 
     def forward(self, obs: Tensor) -> TanhNormal:
-        """The policy's distribution at each of obs [batch, obs_dim]."""
+        """Return the policy's distribution for a batch of observations [batch, obs_dim]."""
         output = self.head(self.trunk(obs)).unsqueeze(-2)  # [batch, 1, 2 * act_dim]
         mean, log_std = output.chunk(2, dim=-1)
         return TanhNormal(mean, log_std.clamp(-5, 2))
@@ -334,51 +366,64 @@ class Critics(nn.Module):
     def __init__(self, obs_dim: int, act_dim: int, args: Config) -> None:
         super().__init__()
         self.inner_layer = bf16_linear if args.bf16 else linear
-        layer_norm = getattr(args, "layer_norm", False)  # settings of your own may leave this out
+        layer_norm = getattr(args, "layer_norm", False)  # your own settings may leave this out
         self.activation = _normalized_relu if layer_norm else torch.relu_
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
         for fan_in, fan_out in pairwise(sizes):
-            bound = fan_in**-0.5  # as nn.Linear
+            bound = fan_in**-0.5  # the initialisation of nn.Linear
             weight = torch.empty(args.num_critics, fan_out, fan_in).uniform_(-bound, bound)
             bias = torch.empty(args.num_critics, fan_out, 1).uniform_(-bound, bound)
             self.weights.append(weight)
             self.biases.append(bias)
 
     def forward(self, obs: Tensor, actions: Tensor, frozen: bool = False) -> Tensor:
-        """Score one action at each state, or n of them.
+        """Compute every critic's Q for one action at each state, or for n actions.
 
             actions [batch, act_dim]              ->  Q [critics, batch]
             actions [batch, n, act_dim]           ->  Q [critics, batch, n]
-            actions [critics, batch, n, act_dim]  ->  the same, each critic scoring its own
+            actions [critics, batch, n, act_dim]  ->  the same, with each critic scoring its own
 
-        When `frozen`, gradients reach the actions but not the weights.
+        When `frozen`, gradients reach the actions but not the critics' weights.
         """
-        if actions.ndim == 2:
+        if actions.ndim == 2:  # treat one action as n = 1
             return self(obs, actions[:, None], frozen).squeeze(-1)
-        layers: list[tuple[Tensor, Tensor]] = list(zip(self.weights, self.biases))
-        if frozen:
-            layers = [(weight.detach(), bias.detach()) for weight, bias in layers]
-        first, *inner, last = layers
-
         batch_size, n, _ = actions.shape[-3:]
+        inputs = self._inputs(obs, actions)  # [critics, obs_dim + act_dim, batch * n]
+        q = self._mlp(inputs, frozen)  # [critics, 1, batch * n]
+        return q.view(-1, batch_size, n)
+
+    def _inputs(self, obs: Tensor, actions: Tensor) -> Tensor:
+        """Join each action to its state. Every pair becomes one column of each critic's input."""
+        num_critics = len(self.weights[0])
         obs = obs[:, None].expand(*actions.shape[:-1], -1)  # a copy of the state for each action
-        pairs = torch.cat([obs, actions], dim=-1).flatten(-3, -2)  # [batch * n, features]
-        x = pairs.expand(len(self.weights[0]), -1, -1).mT  # [critics, features, batch * n]
-        x = self.activation(linear(x, *first))
-        for layer in inner:
-            x = self.activation(self.inner_layer(x, *layer))
-        return linear(x, *last).view(-1, batch_size, n)
+        pairs = torch.cat([obs, actions], dim=-1)  # [..., batch, n, features]
+        pairs = pairs.flatten(-3, -2)  # [..., batch * n, features]
+        pairs = pairs.expand(num_critics, -1, -1)  # [critics, batch * n, features]
+        return pairs.transpose(1, 2)
+
+    def _mlp(self, x: Tensor, frozen: bool) -> Tensor:
+        """Pass x [critics, features, pairs] through each critic's layers."""
+        weights = list(self.weights)
+        biases = list(self.biases)
+        if frozen:
+            weights = [weight.detach() for weight in weights]
+            biases = [bias.detach() for bias in biases]
+
+        x = self.activation(linear(x, weights[0], biases[0]))
+        for weight, bias in zip(weights[1:-1], biases[1:-1]):
+            x = self.activation(self.inner_layer(x, weight, bias))
+        return linear(x, weights[-1], biases[-1])
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """weight @ x + bias, for each critic."""
+    """Compute weight @ x + bias for each critic."""
     return torch.baddbmm(bias, weight, x.to(weight.dtype))
 
 
 def _normalized_relu(x: Tensor) -> Tensor:
-    """Layer normalisation with no learned scale, then ReLU. x is [critics, features, batch]."""
+    """Apply layer normalisation with no learned scale, then ReLU. x is [critics, features, n]."""
     x = x - x.mean(dim=1, keepdim=True)
     variance = (x * x).mean(dim=1, keepdim=True)
     return (x * torch.rsqrt(variance + 1e-5)).relu_()
@@ -386,7 +431,7 @@ def _normalized_relu(x: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _start_orthogonal(actor: Actor, critics: Critics) -> None:
-    """Critics whose layers keep their input's size, and outputs that start almost constant."""
+    """Give the critics orthogonal weights, and make all outputs start almost constant."""
     for weights, biases in zip(critics.weights, critics.biases):
         is_last = weights is critics.weights[-1]
         for weight in weights:  # one for each critic
@@ -402,16 +447,20 @@ def _start_orthogonal(actor: Actor, critics: Critics) -> None:
 
 
 def bf16_linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """For inner layers only: bfloat16 would round an input of 33.1 to 33, and a Q of 301 to 300."""
+    """Compute `linear` in bfloat16.
+
+    It suits the inner layers only: it would round an input of 33.1 to 33, and a Q of 301 to 300.
+    """
     return linear(x, weight.bfloat16(), bias.bfloat16())
 
 
 def resampled_q(
     critics: Critics, obs: Tensor, actions: Tensor, log_density: Tensor, variant: str
 ) -> Tensor:
-    """critics(obs, actions), with the gradient of just one action, drawn by its softmax weight.
+    """Compute critics(obs, actions), but backpropagate through only one action for each state.
 
-    The soft maximum's gradient is the softmax-weighted mean of Q's, so this one is unbiased.
+    The gradient of the soft maximum is the mean of Q's gradients, weighted by the softmax. Drawing
+    one action from that softmax therefore gives an unbiased estimate of it.
     """
     q = critics(obs, actions, frozen=True)  # [critics, batch, n]
     logits = q - log_density if variant == "h" else q
@@ -424,7 +473,7 @@ def resampled_q(
 
 
 def compile_loss(agent: CQL) -> None:
-    """Make `agent.forward` one graph of fixed shapes and constants, which a GPU can replay."""
+    """Compile `agent.forward` into one graph of fixed shapes, which a GPU can replay."""
     mode = "reduce-overhead" if agent.device.type == "cuda" else None
     agent.compile(fullgraph=True, dynamic=False, mode=mode)
     # After each step, CUDA graphs may reuse their memory.
@@ -467,35 +516,41 @@ from cql_utils.transitions import DatasetStats
 
 @dataclass(kw_only=True)
 class TaskSettings:
-    """What to learn from, which preset to start with, and what surrounds the algorithm."""
+    """The dataset, the presets, and the processing around the algorithm."""
 
     env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id; hopper-demo; or none
     dataset: str | None = None  # your own .hdf5 or .npz file; with no simulator, add --env-id none
-    quick: bool = False  # default to small networks and a run of minutes on a CPU
-    paper: bool = False  # default to the paper's settings wherever ours depart from them
+    quick: bool = False
+    """Use a preset that trains in minutes on a CPU. It has smaller networks and batches, fewer
+    steps and higher learning rates. It also changes the algorithm: it adds layer normalisation
+    (--layer-norm), changes the initialisation (--orthogonal-init), resamples the penalty's gradient
+    (--cql-resample), and evaluates an average of recent actors (--policy-tau)."""
+    paper: bool = False
+    """Use the paper's settings wherever ours depart from them. We expect Q to diverge with these
+    on the locomotion tasks, because alpha has no floor and decays at the paper's threshold."""
     normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
     reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
     reward_shift: float = 0.0  # see --reward-scale
-    policy_tau: float = 1.0  # below 1, score and export a Polyak average of the actor
+    policy_tau: float = 1.0  # if below 1, evaluate and export a Polyak average of the actor
 
 
 @dataclass(kw_only=True)
 class RunSettings:
-    """How long to train, where, and what to record."""
+    """How long to train, on which device, and what to record."""
 
-    total_timesteps: int = 1_000_000  # gradient steps
-    eval_frequency: int = 5_000  # gradient steps between evaluations, each with a checkpoint
-    eval_episodes: int = 10  # episodes in an evaluation
-    seed: int = 1  # seeds the networks, the batches and the evaluation
+    total_timesteps: int = 1_000_000  # the number of gradient steps
+    eval_frequency: int = 5_000  # evaluate and save a checkpoint after this many gradient steps
+    eval_episodes: int = 10  # the number of episodes in an evaluation
+    seed: int = 1  # the seed of the networks, the batches and the evaluation
     cuda: bool = True  # use a GPU when there is one
     torch_deterministic: bool = True  # sets torch.backends.cudnn.deterministic
-    run_dir: str | None = None  # where the outputs go; a folder with a checkpoint is continued
-    exp_name: str = "cql_continuous"  # part of the run folder's default name
+    run_dir: str | None = None  # the output folder; if it has a checkpoint, that run is continued
+    exp_name: str = "cql_continuous"  # part of the output folder's default name
     track: bool = False  # log to Weights & Biases
-    wandb_project_name: str = "cql"  # the project for --track
-    wandb_entity: str | None = None  # the team for --track
+    wandb_project_name: str = "cql"  # the Weights & Biases project for --track
+    wandb_entity: str | None = None  # the Weights & Biases team for --track
     keep_policies: bool = False  # also save each evaluation's policy, as policies/STEP.pt2
-    capture_video: bool = False  # film the first episode of each evaluation into videos/
+    capture_video: bool = False  # record the first episode of each evaluation in videos/
 
 
 @flags.layered_defaults(lambda given: preset(given))  # what is not given comes from the preset
@@ -550,7 +605,7 @@ PRESETS = {"antmaze": ANTMAZE, "kitchen": KITCHEN} | dict.fromkeys(d4rl.ADROIT_T
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
-    """The defaults that follow from --env-id, --paper and --quick, in that order."""
+    """Return the defaults that --env-id, --paper and --quick choose. The later ones win."""
     env_id = given.get("env_id", Args.env_id)
     task = d4rl.task_name(env_id)
     settings: dict[str, Any] = {}
@@ -572,7 +627,7 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
             settings["cql_resample"] = False
 
     floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
-    settings["cql_alpha_min"] = min(floor, given.get("cql_alpha", floor))
+    settings["cql_alpha_min"] = _alpha_floor(floor, given.get("cql_alpha", floor))
     return settings
 
 
@@ -589,7 +644,7 @@ def main(args: Args) -> Metrics:
                 env, args.env_id, data.obs, data.actions, data.next_obs
             )
 
-        # Put the data in the units that the networks train on.
+        # Convert the dataset to the units that the networks train on.
         obs_mean, obs_std = observation_scale(data.obs, args.normalize_states)
         data.obs.sub_(obs_mean).div_(obs_std)
         data.next_obs.sub_(obs_mean).div_(obs_std)
@@ -601,7 +656,7 @@ def main(args: Args) -> Metrics:
         )
 
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
-        actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
+        actor = agent.actor if args.policy_tau == 1 else _add_averaged_actor(agent)
         if env is None:
             low, high = np.array(stats["action_bounds"], np.float32)
             policy = Policy(actor, obs_mean, obs_std, Box(low, high))
@@ -633,7 +688,7 @@ def start_run(args: Args) -> tuple[Path, torch.device]:
 
 
 def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]:
-    """The transitions, with actions scaled to [-1, 1], and their statistics."""
+    """Load the transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
     if args.dataset is not None and args.env_id == Args.env_id:
         print(f"--env-id is {args.env_id}, the default. With no simulator, use --env-id none.")
     arrays, stats = datasets.load(args.env_id, env, args.dataset, args.run_dir)
@@ -641,7 +696,7 @@ def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]:
 
 
 def observation_scale(obs: Tensor, standardize: bool) -> tuple[Tensor, Tensor]:
-    """What to subtract from observations, and then divide them by."""
+    """Return the mean to subtract from observations, and the deviation to divide them by."""
     if not standardize:
         return torch.zeros(obs.shape[1]), torch.ones(obs.shape[1])
     # NumPy's sums, unlike torch's, do not depend on the number of threads.
@@ -667,8 +722,12 @@ def train(
     run_dir: Path,
     evaluate: Callable[[], Metrics],
 ) -> Metrics:
-    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints."""
-    args = cast(Args, agent.args)
+    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints.
+
+    The parameter `evaluate` takes no arguments. `main` makes it by filling in those of the
+    function `evaluate` or, if there is no simulator, of `evaluate_on_data`.
+    """
+    args = _settings_of(agent)
     history = runs.restore(run_dir, agent, stats)
     saved_step = int(history[-1]["step"]) if history else 0
     print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
@@ -677,11 +736,14 @@ def train(
         return history[-1] | evaluate()
 
     warn_once = functools.cache(warn)
+    averaging = hasattr(agent, "averaged_actor") and not hasattr(agent, "averages_by_itself")
     with runs.open_log(run_dir, asdict(args), stats, saved_step) as writer:
         steps = train_steps(agent, data, last=args.total_timesteps, first=saved_step + 1)
         progress = tqdm(steps, initial=saved_step, total=args.total_timesteps, mininterval=1)
         started = time.perf_counter()
         for step, loss in progress:
+            if averaging:
+                _update_averaged_actor(agent, args.policy_tau)
             evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
             if step % LOG_FREQUENCY != 0 and not evaluating:
                 continue
@@ -702,17 +764,38 @@ def train(
     return history[-1]
 
 
+def _settings_of(agent: CQL) -> Args:
+    """Return the `Args` that `main` gave to the agent, which declares them only as a `Config`."""
+    return cast(Args, agent.args)
+
+
 def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
-    """The `losses/` metrics on a fresh batch, drawn without disturbing training's own draws."""
+    """Compute the `losses/` metrics on a new batch, without changing training's random numbers."""
     gpus = [agent.device] if agent.device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
-        measured = {"losses/total": loss} | diagnose(agent, sample(data, agent.args.batch_size))
+        batch = sample(data, agent.args.batch_size)
+        measured = {"losses/total": loss} | diagnose(agent, batch) | _sac_losses(agent, batch, step)
     return reports.finite_means(measured, step)
 
 
 @torch.no_grad()
+def _sac_losses(agent: CQL, batch: Batch, step: int) -> dict[str, Tensor]:
+    """Compute SAC's usual metrics on one batch, with the methods that training uses."""
+    target = agent.bellman_target(batch, agent.actor(batch.next_obs))
+    q_data = agent.critics(batch.obs, batch.actions)
+    pi = agent.actor(batch.obs)
+    cloning = torch.tensor(step <= agent.args.bc_steps, device=agent.device)
+    _, log_prob = pi.sample(1)
+    return {
+        "losses/bellman_loss": agent.bellman_loss(q_data, target),
+        "losses/actor_loss": agent.actor_loss(batch, pi, cloning),
+        "losses/entropy": -log_prob,
+    }
+
+
+@torch.no_grad()
 def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    """What a run's health is judged by."""
+    """Compute Q, the CQL penalty and the two weights on one batch, without updating the agent."""
     q_data = agent.critics(batch.obs, batch.actions)  # [critics, batch]
     batch_size, act_dim = batch.actions.shape
     uniform = batch.actions.new_empty(batch_size, 10, act_dim).uniform_(-1, 1)
@@ -723,7 +806,7 @@ def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
         "losses/cql_gap": gap,
         "losses/uniform_gap": q_uniform.amax(dim=-1) - q_data,  # Appendix B
         "losses/cql_alpha": agent.log_alpha.exp(),
-        "losses/alpha": agent.log_entropy_weight.exp(),  # CleanRL's name for it
+        "losses/alpha": agent.log_entropy_weight.exp(),  # CleanRL's name for the entropy weight
     }
 
 
@@ -731,7 +814,7 @@ def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
 
 
 class Policy(nn.Module):
-    """What is exported: the actor, with the scaling of its inputs and outputs."""
+    """The policy that is evaluated and exported: the actor, with its input and output scaling."""
 
     def __init__(self, actor: Actor, obs_mean: Tensor, obs_std: Tensor, action_space: Box) -> None:
         super().__init__()
@@ -743,32 +826,43 @@ class Policy(nn.Module):
         self.high = nn.Buffer(torch.tensor(action_space.high).float())
 
     def forward(self, obs: Tensor) -> Tensor:
-        """Deterministic actions in the environment's units, for a batch of raw observations."""
+        """Map a batch of raw observations to deterministic actions in the environment's units."""
         pi = self.actor((obs - self.obs_mean) / self.obs_std)
         actions = pi.mean.tanh().view(-1, *self.low.shape)
         return torch.lerp(self.low, self.high, (actions + 1) / 2)
 
 
-def averaged_actor(agent: CQL, tau: float) -> Actor:
-    """A copy of the actor that follows it slowly. At a high learning rate it acts more steadily."""
+def _add_averaged_actor(agent: CQL) -> Actor:
+    """Give the agent a copy of its actor, which `train` keeps as an average of recent actors.
+
+    At a high learning rate, the average acts more steadily. Training itself never uses it.
+    """
     average = copy.deepcopy(agent.actor).requires_grad_(False)
     agent.add_module("averaged_actor", average)  # so that checkpoints hold it
-
-    @torch.no_grad()
-    def follow(*_: object) -> None:
-        steps = agent.optimizer.state[agent.actor.head.bias]["step"]
-        rate = (10 / steps).clamp(tau, 1)  # faster at first, to forget the untrained actor
-        for slow, fast in zip(average.parameters(), agent.actor.parameters()):
-            slow.lerp_(fast, rate)
-
-    agent.optimizer.register_step_post_hook(follow)
     return average
 
 
 @torch.no_grad()
+def _update_averaged_actor(agent: CQL, tau: float) -> None:
+    """Move the averaged actor a fraction `tau` of the way to the actor."""
+    average = agent.get_submodule("averaged_actor")
+    steps = agent.optimizer.state[agent.actor.head.bias]["step"]  # Adam counts the steps
+    fraction = (10 / steps).clamp(tau, 1)  # larger at first, to forget the untrained actor
+    for slow, fast in zip(average.parameters(), agent.actor.parameters()):
+        slow.lerp_(fast, fraction)
+
+
+def averaged_actor(agent: CQL, tau: float) -> Actor:
+    """Add an averaged actor that every optimiser step updates, for a training loop of your own."""
+    agent.optimizer.register_step_post_hook(lambda *_: _update_averaged_actor(agent, tau))
+    vars(agent)["averages_by_itself"] = True  # so that `train` does not update it a second time
+    return _add_averaged_actor(agent)
+
+
+@torch.no_grad()
 def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: DatasetStats) -> Metrics:
-    """The return, and the critics' prediction against what is then earned (the paper's Table 4)."""
-    args = cast(Args, agent.args)
+    """Play episodes, and compare Q at their start with the discounted return that follows."""
+    args = _settings_of(agent)
     on_cpu = copy.deepcopy(policy).cpu()
 
     def act(obs: np.ndarray) -> np.ndarray:
@@ -784,7 +878,7 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: DatasetStats) -> M
         predicted.append(predicted_value(agent, policy.actor, start.float().to(agent.device)))
         rewards = episode["rewards"]
         returns.append(rewards.sum())
-        # Q is in training's units, and Kitchen's data holds a running count of the goals met.
+        # Convert the rewards to Q's units. Kitchen's datasets pay for a goal at every later step.
         if d4rl.task_name(args.env_id) == "kitchen":
             rewards = rewards.cumsum()
         rewards = args.reward_scale * rewards + args.reward_shift
@@ -799,8 +893,8 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: DatasetStats) -> M
 
 @torch.no_grad()
 def evaluate_on_data(agent: CQL, actor: Actor, data: Batch) -> Metrics:
-    """What can be known without a simulator."""
-    # An episode starts at each row that does not follow on from the row before it.
+    """Estimate the policy's value and its distance from the dataset's actions, without rollouts."""
+    # An episode starts at each transition that does not follow on from the one before it.
     follows = (data.obs[1:] == data.next_obs[:-1]).all(dim=1) & (data.terminals[:-1] == 0)
     starts = np.flatnonzero([True, *(~follows).tolist()])
     some_starts = starts[:: 1 + len(starts) // 10_000]
@@ -821,12 +915,12 @@ def evaluate_on_data(agent: CQL, actor: Actor, data: Batch) -> Metrics:
 
 
 def predicted_value(agent: CQL, actor: Actor, obs: Tensor) -> float:
-    """The lowest critic's Q for the actor's deterministic action, averaged over `obs`."""
+    """Average, over `obs`, the lowest critic's Q for the actor's deterministic action."""
     return agent.critics(obs, actor(obs).mean.tanh()).amin(dim=0).mean().item()
 
 
 def normalized(episode_return: float, stats: DatasetStats) -> Metrics:
-    """The score from 0 (random) to 100 (expert), where those two returns are known."""
+    """Rescale a return so that random play is 0 and the expert is 100, if both are known."""
     low, high = stats["references"]
     if low is None or high is None:
         return {}
@@ -834,7 +928,7 @@ def normalized(episode_return: float, stats: DatasetStats) -> Metrics:
 
 
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
-    """A saved run's agent, on the CPU, and its policy, which has the scale of the data."""
+    """Load a saved run's agent on the CPU, and its policy, which holds the dataset's scaling."""
     weights = runs.load_weights(run_dir)
     args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
     scale = runs.load_policy_buffers(run_dir)
@@ -847,19 +941,19 @@ def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
 
 # --- The command line ---
 
-MEMORY_FLAGS = "--batch-size, --cql-num-actions or --hidden-size, or use fewer rows of data"
-SHORTER = "--quick takes minutes, and --no-cuda hides this warning."
+MEMORY_FLAGS = "--batch-size, --cql-num-actions or --hidden-size, or use a smaller dataset"
+SHORTER = "Add --quick for a run of minutes, or --no-cuda to hide this warning."
 
 
 def parse_args(argv: list[str]) -> Args:
-    """The flags, over the defaults that they choose."""
+    """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
     args = tyro.cli(Args, args=argv, default=flags.defaults_for(Args, argv))
     flags.mark_as_layered(args)  # so that overriding a preset with flags brings no warning
     return args
 
 
 def cli() -> None:
-    """Run `main` as a program of its own, whose errors are short messages."""
+    """Run `main` from the command line, showing errors as short messages."""
     with flags.as_a_program(MEMORY_FLAGS):
         main(parse_args(sys.argv[1:]))
 
