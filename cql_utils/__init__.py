@@ -1,6 +1,9 @@
-"""Data, simulators and the run folder for cql_continuous.py and cql_atari.py. No algorithm is here.
+"""Datasets, environments and run folders for cql_continuous.py and cql_atari.py.
 
-Imports run one way: a script, then the modules of its setting, then the shared ones.
+The CQL algorithm is not in this package: each script contains all of its own algorithm.
+
+The modules form the three groups below. A script imports its own group and the shared one. The
+first two groups may import the shared one but never each other, and no module imports a script.
 
 continuous   datasets, mismatches, own_logs, _log_checks, array_files, transitions,
              envs, _triton_first, minari_data, d4rl

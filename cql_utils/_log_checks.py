@@ -1,6 +1,7 @@
-"""Warnings about a log that loads well, but may not mean what the scripts take it to mean.
+"""Warn about a user's log that loads without error, but may not mean what the scripts assume.
 
-Nothing is repaired here. Each check takes arrays that have passed `transitions.check_arrays`.
+These checks only warn, and never change the log. Each one expects arrays that have already passed
+`transitions.check_arrays`.
 """
 
 import numpy as np
@@ -8,36 +9,49 @@ import numpy as np
 from cql_utils.d4rl import Columns
 from cql_utils.errors import shorten, warn
 
-_ROWS = 20_000  # of the log, for the checks that compare a row with the next
+_ROWS = 20_000  # The checks that compare a row with the next one read only this many rows.
 
 
 def warn_of_lost_rewards(rewards: np.ndarray, dropped: np.ndarray) -> None:
-    """Warn if the `dropped` rows hold far more than their share of the reward."""
-    if dropped.all() or not rewards[dropped].any():  # last rows of zeros may be mere padding
+    """Warn if the rows that will be dropped hold far more than their share of the reward.
+
+    `dropped` is a boolean mask over `rewards`. This catches a task that gives its main reward in
+    the last row of an episode, when that row has no next observation.
+    """
+    # Last rows whose rewards are all zero may be only padding.
+    if dropped.all() or not rewards[dropped].any():
         return
-    # Measured from the usual reward, a final bonus stands out even in a long episode.
+    # Subtracting the median reward makes a final bonus stand out, even in a long episode.
     unusual = np.abs(rewards - np.median(rewards[~dropped]))
     lost = unusual[dropped]
     if lost.sum() > 0.05 * unusual.sum() and lost.mean() > 3 * unusual[~dropped].mean():
         share = np.abs(rewards[dropped]).sum() / np.abs(rewards).sum()
         warn(
-            f"{share:.1%} of the reward is lost. Episodes pay something unusual in their last "
-            "row, and a row with no next observation is left out. If the task ends there, set "
-            "'terminals' in that row in place of 'timeouts'. If not, save 'next_observations'."
+            f"{share:.1%} of the reward is lost. Episodes have an unusual reward in their last "
+            "row, and that row is left out because it has no next observation. If the task "
+            "terminates there, set 'terminals' in that row instead of 'timeouts'. Otherwise, save "
+            "'next_observations'."
         )
 
 
 def warn_of_stray_actions(actions: np.ndarray) -> None:
-    """Warn of a few actions far from all the others, since they would become the bounds."""
+    """Warn if a few action values are outliers, far from all the others in their column.
+
+    Without a simulator, the action bounds are the smallest and largest values in the log, so an
+    outlier would become a bound.
+    """
     for column, values in enumerate(actions.T.astype(float)):
         distances = np.abs(values - np.median(values))
-        # Rows at the median are left out, or each use of a rarely used action would be a stray.
+        # Values at the median are ignored. Otherwise, for an action that is usually idle, every
+        # real use would look like an outlier.
         ranked = np.sort(distances[distances > 0])
-        for last in np.flatnonzero(ranked[1:] > 5 * ranked[:-1]):  # the last ordinary one
+        # Each jump of more than five times may separate the ordinary values from the outliers.
+        for last in np.flatnonzero(ranked[1:] > 5 * ranked[:-1]):
             is_stray = distances > ranked[last]
             strays = values[is_stray]
             is_handful = len(strays) <= max(3, len(values) // 500)
-            # A sensor's code may repeat, but is huge. A repeated 0 is more likely to mean "off".
+            # A sensor's error code may repeat many times, but it is huge. A repeated 0 is more
+            # likely to mean "off".
             is_huge = ranked[last + 1] > 50 * ranked[last]
             is_code = is_huge and len(set(strays)) <= 3 and strays.all()
             if (is_handful or is_code) and len(strays) <= last / 4:
@@ -46,15 +60,19 @@ def warn_of_stray_actions(actions: np.ndarray) -> None:
                 warn(
                     f"the action in row {row}, column {column} (from 0) is {values[row]:g}, but "
                     f"all except {len(strays):,} of that column's values lie between "
-                    f"{others.min():.4g} and {others.max():.4g}. The stray value becomes a bound, "
-                    "so the policy may ask for it. If it is a faulty reading, correct it, or drop "
-                    "its row and set 'timeouts' in the row before."
+                    f"{others.min():.4g} and {others.max():.4g}. This outlier becomes a bound on "
+                    "the actions, so the policy may choose it. If it is a faulty reading, correct "
+                    "it, or drop its row and set 'timeouts' in the row before."
                 )
                 break
 
 
 def warn_of_late_actions(log: Columns, ends: np.ndarray) -> None:
-    """Warn if each row seems to hold the action that led to it, after a first row of zeros."""
+    """Warn if the actions and rewards seem to be stored one row later than their observations.
+
+    In such a log, each episode starts with a zero action and a zero reward, and each later row
+    holds the action that led to its observation. `ends` marks the last row of each episode.
+    """
     obs = log["observations"][:_ROWS].astype(float)
     actions = log["actions"][:_ROWS].astype(float)
     is_first = np.append(True, ends[: len(obs) - 1])
@@ -62,26 +80,28 @@ def warn_of_late_actions(log: Columns, ends: np.ndarray) -> None:
     if is_first.all() or is_blank[is_first].mean() < 0.8 or is_blank[~is_first].mean() > 0.5:
         return
 
-    # An episode may really start idle. Then a row's action is better explained by the step after
-    # that row, which it caused, than by the step before it.
-    may_be_first = is_first | is_blank  # the file may not mark every episode
+    # An episode may really start with a zero action. In that case, a row's action fits the change
+    # in observation after that row, which it caused, better than the change before it.
+    may_be_first = is_first | is_blank  # The file may not mark every episode.
     rows = 1 + np.flatnonzero(~may_be_first[1:-1] & ~may_be_first[2:])
-    if len(rows) < 4 * obs.shape[1]:  # any fit would be perfect
+    if len(rows) < 4 * obs.shape[1]:  # With so few rows, any linear fit would look good.
         return
     error_before = _unexplained(actions[rows], np.hstack([obs[rows - 1], obs[rows]]))
     error_after = _unexplained(actions[rows], np.hstack([obs[rows], obs[rows + 1]]))
-    margin = 1.02 if is_blank.sum() > 2 else 0.9  # with several blank starts, a tie is enough
+    # If several episodes start with zeros, a tie between the two fits is enough evidence.
+    margin = 1.02 if is_blank.sum() > 2 else 0.9
     if error_before + 1e-6 < margin * error_after:
         warn(
-            "the actions and rewards may be stored one row late. Episodes start with a row of "
-            "zeros, as in Dreamer's layout, where each row holds the action that led to it. "
-            "Ignore this if your episodes really start idle. If not, drop each episode's last row "
-            "from the observations and any next observations, and its first row from the rest."
+            "the actions and rewards may be stored one row late. Episodes start with a zero "
+            "action and reward, as in Dreamer's layout, where each row holds the action that led "
+            "to it. Ignore this if your episodes really start that way. Otherwise, drop each "
+            "episode's last row from the observations and any next observations, and its first "
+            "row from the other arrays."
         )
 
 
 def _unexplained(targets: np.ndarray, features: np.ndarray) -> float:
-    """The share of the variance of `targets` that a linear fit to `features` leaves."""
+    """Return the share of the variance of `targets` left after a linear fit to `features`."""
     targets = _standardized(targets)
     features = _standardized(features)
     weights, *_ = np.linalg.lstsq(features, targets)
@@ -89,7 +109,7 @@ def _unexplained(targets: np.ndarray, features: np.ndarray) -> float:
 
 
 def _standardized(columns: np.ndarray) -> np.ndarray:
-    """Each column with a mean of 0 and, unless it is constant, a standard deviation of 1."""
+    """Scale each column to a mean of 0 and, unless it is constant, a standard deviation of 1."""
     std = columns.std(axis=0)
     return (columns - columns.mean(axis=0)) / np.where(std > 0, std, 1)
 
@@ -102,15 +122,19 @@ def warn_of_too_many_ends(log: Columns) -> None:
     if terminals.mean() > 0.5:
         if _goes_on_after(terminals, log) or (has_long_episodes and terminals[~timeouts].all()):
             warn(
-                f"{terminals.mean():.0%} of the rows are terminal, though the episodes seem to be "
-                "longer, so Q will ignore later rewards. That is right only for a one-step "
-                "problem. Check how 'terminals' was made: the text 'no' converts to True, and a "
+                f"{terminals.mean():.0%} of the rows are terminal, so Q will ignore later "
+                "rewards. That is right only if episodes last one step, and these seem to be "
+                "longer. Check how 'terminals' was made: the text 'no' converts to True, and a "
                 "flag that means 'not done' must be inverted."
             )
     elif timeouts.mean() > 0.5:
         are_left_out = "next_observations" not in log
         if are_left_out or _goes_on_after(timeouts, log):
-            effect = ", and are left out" if are_left_out else ", though the episodes go on"
+            effect = (
+                ", and they are left out because they have no next observation"
+                if are_left_out
+                else ", although the episodes seem to continue"
+            )
             warn(
                 f"{timeouts.mean():.0%} of the rows are timeouts{effect}. "
                 "Set 'timeouts' only in an episode's last row."
@@ -118,7 +142,11 @@ def warn_of_too_many_ends(log: Columns) -> None:
 
 
 def _goes_on_after(flags: np.ndarray, log: Columns) -> bool:
-    """Whether a flagged row's action shows in the row after it, as it cannot across a reset."""
+    """Return whether episodes seem to continue after the rows that `flags` marks as their ends.
+
+    If the next row's observation helps to predict a row's action, then that action affected the
+    next row, so there was no reset between the two.
+    """
     obs = log["observations"][:_ROWS].astype(float)
     rows = np.flatnonzero(flags[: len(obs) - 1])
     if len(rows) < 20:
@@ -126,19 +154,24 @@ def _goes_on_after(flags: np.ndarray, log: Columns) -> bool:
     actions = log["actions"][rows].astype(float)
     error_alone = _unexplained(actions, obs[rows])
     error_with_next = _unexplained(actions, np.hstack([obs[rows], obs[rows + 1]]))
-    by_chance = 4 * obs.shape[1] / len(rows)  # even unrelated columns improve a fit a little
+    by_chance = 4 * obs.shape[1] / len(rows)  # Even unrelated columns improve a fit a little.
     return error_with_next + 1e-6 < (0.9 - by_chance) * error_alone
 
 
 def warn_of_small_units(obs: np.ndarray) -> None:
-    """Warn of observations that vary by less than the 0.001 that standardising adds to them."""
+    """Warn about observation columns whose standard deviation is below 0.001, but not zero.
+
+    Standardising divides each column by its standard deviation plus 0.001, so such a column stays
+    too small to have much effect on the networks.
+    """
     std = obs.std(axis=0, dtype=float)
     is_constant = std <= 1e-6 * np.abs(obs.mean(axis=0, dtype=float))
-    is_constant |= std < 1e-15  # what rounding leaves of a zero
+    is_constant |= std < 1e-15  # Rounding errors can make a column of zeros vary this much.
     columns = [str(column) for column in np.flatnonzero(~is_constant & (std < 1e-3))]
     if columns:
         warn(
-            "some observations vary by less than 0.001, so the policy will hardly see them. Their "
-            f"columns (from 0) are: {shorten(columns)}. If they matter, multiply them by a power "
-            "of ten, both in the log and wherever the policy is used."
+            "some observations have a standard deviation below 0.001, so they will have little "
+            f"effect on the policy. Their columns (from 0) are: {shorten(columns)}. If they "
+            "matter, multiply them by a power of ten, both in the log and wherever the policy is "
+            "used."
         )

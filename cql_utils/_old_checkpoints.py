@@ -1,4 +1,4 @@
-"""Reading what earlier releases left in a run folder, without running any code from it."""
+"""Read the files that earlier releases saved in a run folder, without running code from them."""
 
 import json
 import zipfile
@@ -12,8 +12,8 @@ from cql_utils.errors import explain
 
 
 def load_with_numpy_settings(path: Path) -> dict[str, Any]:
-    """A checkpoint that holds NumPy's numbers or strings, with each turned into Python's own."""
-    # The file names NumPy's constructors, but gets these two, which can only decode bytes.
+    """Load a checkpoint that holds NumPy numbers or strings, converting them to Python's types."""
+    # The file asks for NumPy's constructors. It is given safe substitutes that only decode bytes.
     stand_ins: list[Any] = [
         (_Dtype, "numpy.dtype"),
         (_scalar, "numpy._core.multiarray.scalar"),
@@ -24,29 +24,41 @@ def load_with_numpy_settings(path: Path) -> dict[str, Any]:
 
 
 class _Dtype:
-    """Stands in for a pickled numpy.dtype. It keeps only the type's code, such as <f8."""
+    """A safe substitute for a pickled numpy.dtype. It keeps only the type code, such as <f8."""
 
     def __init__(self, code: str, *_: object) -> None:
+        """Store the type code, and ignore the other arguments of numpy.dtype."""
         self.code = code
 
     def __setstate__(self, state: tuple) -> None:
+        """Put the pickled byte order in front of the type code."""
         byte_order = state[1]
         self.code = f"{byte_order}{self.code}"
 
 
 def _scalar(dtype: _Dtype, content: bytes) -> object:
-    """The number or string in `content`. `np.frombuffer` refuses to make any other object."""
+    """Decode the number or string in `content`.
+
+    This is safe because `np.frombuffer` refuses to create arbitrary Python objects.
+    """
     return np.frombuffer(content, str(dtype.code)).item()
 
 
 def read_policy_buffers(path: Path) -> dict[str, torch.Tensor]:
-    """The data's scale from an exported policy's bytes, since torch's loader may unpickle."""
-    remedy = "Train one step more, with a larger --total-timesteps, to save it in the checkpoint."
+    """Read the observation statistics and action bounds from an exported policy file.
+
+    The tensors are decoded from the raw bytes, because torch's own loader may unpickle the file,
+    which could run code from it.
+    """
+    remedy = "To add them to the checkpoint, train one more step with a larger --total-timesteps."
     buffers = {}
-    with explain(f"The data's scale is not in {path}", remedy), zipfile.ZipFile(path) as archive:
+    with (
+        explain(f"Could not read the observation statistics and action bounds from {path}", remedy),
+        zipfile.ZipFile(path) as archive,
+    ):
         (index,) = (name for name in archive.namelist() if name.endswith("_weights_config.json"))
         for name, entry in json.loads(archive.read(index))["config"].items():
-            if "." not in name:  # the policy's own, and not its network's
+            if "." not in name:  # Names with a dot belong to the network inside the policy.
                 content = archive.read(f"{index.rpartition('/')[0]}/{entry['path_name']}")
                 shape = [size["as_int"] for size in entry["tensor_meta"]["sizes"]]
                 values = torch.frombuffer(bytearray(content), dtype=torch.float32)

@@ -1,10 +1,13 @@
-"""Keeps, on each script, the names that a release had there and that now live in this package.
+"""Keep old programs working, when they use names that have moved from a script to this package.
 
-Only old programs need this: nothing else here or in the scripts depends on it. Reading such a name
-gives the moved object, or an adapter with the released signature. Assigning to one reaches the code
-that now uses it, which both scripts may share. An assigned function gets the `args`, `stats` or
-`data` that it expects from the calling script's variables of those names. An agent that a release
-pickled gets the attributes that its class has gained since.
+Earlier releases defined these names in cql_continuous.py and cql_atari.py. Nothing else in the
+package or the scripts depends on this module, so you can skip it.
+
+Reading an old name from a script gives the moved object, or an adapter that has the old signature.
+Assigning to an old name also changes the code in this package that now uses it, and both scripts
+may share that code. If an assigned function expects `args`, `stats` or `data`, it receives the
+calling script's variable of that name. Finally, an agent that an earlier release pickled is given
+the attributes that its class has gained since then.
 """
 
 import functools
@@ -22,7 +25,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-# Names that moved as they were, by their new module.
+# These names moved without any change. They are listed under their new module.
 SHARED = {
     "errors": "UserError require cause explain optional warn",
     "files": "atomic",
@@ -56,11 +59,12 @@ ATARI = {
 
 
 def _module(name: str) -> ModuleType:
+    """Import and return the module `cql_utils.<name>`."""
     return importlib.import_module(f"cql_utils.{name}")
 
 
 def _replace(module: str, name: str, value: Any) -> None:
-    """Assign to a name in its module, and wherever the package has imported it from there."""
+    """Set `name` to `value` in `module`, and in each module of the package that imported it."""
     current = getattr(_module(module), name)
     for other_name, other in list(sys.modules.items()):
         if other_name.startswith("cql_utils.") and vars(other).get(name) is current:
@@ -68,11 +72,12 @@ def _replace(module: str, name: str, value: Any) -> None:
 
 
 def _callers() -> Iterator[FrameType]:
+    """Iterate over the frames of the call stack, from the innermost outwards."""
     return (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
 
 
 def _import_script(name: str, file: str) -> ModuleType:
-    """A script's module, for unpickling: by its name if Python can find it, or else by its file."""
+    """Import a script during unpickling, by its name if possible and otherwise from its file."""
     if name in sys.modules or importlib.util.find_spec(name):
         return importlib.import_module(name)
     spec = importlib.util.spec_from_file_location(name, file)
@@ -83,13 +88,17 @@ def _import_script(name: str, file: str) -> ModuleType:
 
 
 def _complete_old_pickles(cls: Any, **newer: Callable[[Any], Any]) -> None:
-    """Make an unpickled network compute each of the `newer` attributes that it lacks."""
+    """Make instances of `cls` gain any missing attributes when they are unpickled.
+
+    `newer` maps the name of each attribute to a function that computes it from the instance.
+    """
 
     def set_state(network: torch.nn.Module, state: dict[str, Any]) -> None:
+        """Restore the pickled state, then compute each attribute that it lacks."""
         super(cls, network).__setstate__(state)
         for name, compute in newer.items():
             if not hasattr(network, name):
-                with suppress(AttributeError):  # a program may have replaced its parts
+                with suppress(AttributeError):  # A program may have replaced the network's parts.
                     setattr(network, name, compute(network))
 
     if cls is not None and "__setstate__" not in vars(cls):
@@ -97,9 +106,10 @@ def _complete_old_pickles(cls: Any, **newer: Callable[[Any], Any]) -> None:
 
 
 class _Script:
-    """One script's globals, and what an assignment to each released name must do."""
+    """A script's global variables, and the action to take when each old name is assigned to."""
 
     def __init__(self, names: dict[str, Any], moved: dict[str, str]) -> None:
+        """Add the `moved` names to the script's globals, `names`, and forward assignments."""
         self.names = names
         self.adapters: set[CodeType] = set()
         self.on_assignment: dict[str, Callable[[Any], None]] = {}
@@ -110,15 +120,19 @@ class _Script:
         on_assignment = self.on_assignment
 
         class Forwarding(ModuleType):
+            """A module type that passes assignments to old names on to this package."""
+
             def __setattr__(self, name: str, value: Any) -> None:
+                """Set the attribute on the script, and also in the package if it has moved."""
                 if name in on_assignment:
                     on_assignment[name](value)
                 super().__setattr__(name, value)
 
-            def __reduce__(self) -> tuple:  # cloudpickle knows only plain modules
+            def __reduce__(self) -> tuple:  # cloudpickle handles only plain modules by itself.
+                """Pickle the script as an instruction to import it."""
                 return _import_script, (self.__name__, vars(self).get("__file__"))
 
-        # A program's own `d4rl` or `envs` must survive `from script import *`.
+        # `from script import *` must not overwrite a program's own `d4rl` or `envs`.
         names["__all__"] = []
         for name, value in names.items():
             is_our_module = isinstance(value, ModuleType) and value.__package__ == __package__
@@ -129,48 +143,56 @@ class _Script:
             module_object.__class__ = Forwarding
 
     def _modules(self) -> list[ModuleType]:
-        """The script's module, which importlib may have loaded without registering it."""
+        """Find the script's module object, even if it was loaded without entering sys.modules."""
         registered = sys.modules.get(self.names["__name__"])
         if registered is not None and vars(registered) is self.names:
             return [registered]
         return [owner for owner in gc.get_referrers(self.names) if isinstance(owner, ModuleType)]
 
     def add(self, name: str, value: Any) -> None:
-        if inspect.isfunction(value):  # pickle finds a function by these two
+        """Add `value` to the script's globals and to its `__all__`, under `name`."""
+        if inspect.isfunction(value):  # pickle finds a function by its module and name.
             value.__module__ = self.names["__name__"]
             value.__qualname__ = name
         self.names[name] = value
         self.names["__all__"].append(name)
 
     def _owns(self, frame: FrameType) -> bool:
-        """Whether the frame is the script's, or that of one of its adapters."""
+        """Return whether a stack frame belongs to the script or to one of its adapters."""
         return frame.f_globals is self.names or frame.f_code in self.adapters
 
     def local(self, name: str) -> Any:
-        """A variable, such as `args`, of the nearest caller that is in the script."""
+        """Return the local variable `name` of the nearest caller in the script that has one."""
         for frame in _callers():
             if self._owns(frame) and name in frame.f_locals:
                 return frame.f_locals[name]
         raise LookupError(name)
 
     def adapt(self, successor: str, call_old: Callable[..., Any]) -> Callable[[Callable], None]:
-        """Offer a function whose `successor`, "module.name", has another signature.
+        """Return a decorator that adds an old function to the script, as an adapter to a new one.
 
-        The decorated function takes that successor, then the released arguments. `call_old` is
-        its inverse: it takes a program's replacement, then the successor's arguments.
+        `successor` names the new function as "module.name". The decorated function receives the new
+        function, followed by the old arguments. `call_old` adapts in the other direction, for a
+        program that replaces the old function: it receives that replacement, followed by the new
+        function's arguments.
         """
         module, new_name = successor.split(".")
         new = getattr(_module(module), new_name)
 
         def decorate(call_new: Callable) -> None:
+            """Add the adapter `call_new` to the script, and forward assignments to its name."""
+
             @functools.wraps(call_new)
             def released(*given: Any, **named: Any) -> Any:
+                """Call the new function with arguments that follow the old signature."""
                 return call_new(new, *given, **named)
 
             def assign(value: Any) -> None:
+                """Make the package call `value`, a program's replacement for the old function."""
                 previous = getattr(_module(module), new_name)
 
                 def stand_in(*given: Any) -> Any:
+                    """Use the replacement for this script's calls, but not for any others."""
                     is_our_call = any(map(self._owns, _callers()))
                     return call_old(value, *given) if is_our_call else previous(*given)
 
@@ -185,11 +207,13 @@ class _Script:
 
 
 def _keep_shared_names(script: _Script) -> None:
+    """Add adapters for the old functions that both scripts had."""
     names = script.names
     local = script.local
     flags = _module("flags")
 
     def with_layered_defaults(cls: type) -> type:
+        """Make a dataclass take its defaults from a saved run or from the script's preset."""
         return flags.layered_defaults(lambda given: names["preset"](given))(cls)
 
     script.add("with_layered_defaults", with_layered_defaults)
@@ -198,14 +222,17 @@ def _keep_shared_names(script: _Script) -> None:
         "runs.open_log", lambda old, run_dir, _, *rest: old(local("args"), run_dir, *rest)
     )
     def open_log(new: Callable, args: Any, run_dir: Path, stats: Any, saved_step: int) -> Any:
+        """Write run.json, and open the run's TensorBoard log."""
         return new(run_dir, asdict(args), stats, saved_step)
 
     @script.adapt("runs.start_wandb", lambda old, run_dir, _: old(local("args"), run_dir))
     def start_wandb(new: Callable, args: Any, run_dir: Path) -> Any:
+        """Start or continue the Weights & Biases run of `run_dir`."""
         return new(run_dir, asdict(args))
 
     @script.adapt("runs.load_checkpoint", lambda old, run_dir: old(run_dir))
     def load_checkpoint(new: Callable, run_dir: str | Path | None) -> dict[str, Any]:
+        """Load the checkpoint in `run_dir`, refusing one with settings that this script lacks."""
         saved = new(run_dir)
         is_ours = saved.get("args", {}).keys() <= names["Args"].__dataclass_fields__.keys()
         names["require"](is_ours, f"{run_dir}/checkpoint.pt {_module('runs').FOREIGN}")
@@ -213,40 +240,48 @@ def _keep_shared_names(script: _Script) -> None:
 
     @script.adapt("flags.print_settings", lambda old, args: old(args))
     def print_settings(new: Callable, args: Any) -> None:
+        """Print CQL's settings, and any others that differ from their defaults."""
         new(args)
 
     @script.adapt("flags.check_values", lambda old, _: old(local("args")))
     def check_args(new: Callable, args: Any) -> None:
+        """Raise a UserError if any setting in `args` is invalid."""
         new(asdict(args))
 
     def call_old_check(old: Callable, values: dict[str, Any], names: str, *rule: Any) -> None:
+        """Call a program's replacement for `check`, on those settings that the script has."""
         old(local("args"), " ".join(name for name in names.split() if name in values), *rule)
 
     @script.adapt("flags.check", call_old_check)
     def check(new: Callable, args: Any, names: str, wanted: str, is_valid: Callable) -> None:
+        """Raise a UserError if any of the settings in `names` fails `is_valid`."""
         new({name: getattr(args, name) for name in names.split()}, names, wanted, is_valid)
 
     @script.adapt("machine.choose_device", lambda old, *_: old(local("args")))
     def choose_device(new: Callable, args: Any) -> torch.device:
+        """Return the GPU if `args` asks for one and it is available, and otherwise the CPU."""
         return new(args.cuda, args.bf16, args.total_timesteps, names["SHORTER"])
 
     @script.adapt("downloads.read_chunks", lambda old, path, url=None, *_: old(path, url))
     def read_chunks(new: Callable, path: Path, url: str | None = None) -> Iterator[bytes]:
+        """Yield the bytes of `path`, then download and yield the rest of `url` if it is given."""
         return new(path, url)
 
     @script.adapt("downloads.fetch", lambda old, url, start, *_: old(url, start))
     def fetch(new: Callable, url: str, start: int) -> Iterator[bytes]:
+        """Yield the bytes of `url` from position `start`, retrying after temporary failures."""
         return new(url, start)
 
     @script.adapt("reports.print_summary", lambda old, metrics, *_: old(metrics, local("stats")))
     def print_summary(new: Callable, metrics: Any, stats: Any) -> None:
+        """Print the dataset's return, the policy's return and the value that Q predicts."""
         data_return = stats.get("scored_return", stats["mean_return"])
         scores = names["normalized"](data_return, stats) if "references" in stats else {}
         new(metrics, data_return, scores.get("eval/normalized_score"))
 
 
 class Task(NamedTuple):
-    """A row of TASKS as it was released, with the script's preset in it."""
+    """An entry of TASKS in its old form, which included the script's preset."""
 
     gym_id: str
     horizon: int
@@ -255,25 +290,30 @@ class Task(NamedTuple):
 
 
 def keep_continuous_names(names: dict[str, Any]) -> None:
-    """Add the released names to the globals of cql_continuous.py."""
+    """Add the names of earlier releases to `names`, the globals of cql_continuous.py."""
     script = _Script(names, SHARED | CONTINUOUS)
     _keep_shared_names(script)
     local = script.local
     d4rl = _module("d4rl")
 
     class Tasks(dict):
+        """The old TASKS table, which passes new entries on to `d4rl.TASKS` and to PRESETS."""
+
         # A dict's own methods would bypass __setitem__.
         update: Any = MutableMapping.update
         setdefault: Any = MutableMapping.setdefault
 
         def __ior__(self, other: Any) -> "Tasks":  # type: ignore[misc]
+            """Implement `|=` through `update`, so that the new entries are passed on."""
             self.update(other)
             return self
 
-        def __reduce__(self) -> tuple:  # a copy is a plain dict, whose changes reach nothing
+        def __reduce__(self) -> tuple:  # Changing a copy must not affect the package.
+            """Copy or pickle the table as a plain dict."""
             return dict, (dict(self),)
 
         def __setitem__(self, name: str, task: Task) -> None:
+            """Store the task here, in `d4rl.TASKS` and in the script's PRESETS."""
             super().__setitem__(name, task)
             d4rl.TASKS[name] = d4rl.Task(*task[:3])
             names["PRESETS"][name] = task.preset
@@ -287,7 +327,7 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
     rows = [f"    {env_id} {checksum}\n" for env_id, checksum in d4rl.CHECKSUMS.items()]
     script.add("CHECKSUM_TABLE", "\n" + "".join(rows))
 
-    linear = names.get("linear")  # an edited copy of the script may lack any of these
+    linear = names.get("linear")  # An edited copy of the script may lack any of these names.
     bf16_linear = names.get("bf16_linear")
     _complete_old_pickles(
         names.get("Critics"),
@@ -303,7 +343,10 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
     download_from = d4rl.download_from
 
     def assign_download_from(old: Callable) -> None:
+        """Make the package download with `old`, which takes the three original arguments."""
+
         def stand_in(url: str, path: Path, checksum: str, may_leave: bool = False) -> None:
+            """Call the program's replacement without the newer argument, `may_leave`."""
             old(url, path, checksum)
 
         _replace("d4rl", "download_from", old if old is download_from else stand_in)
@@ -311,44 +354,52 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
     script.on_assignment["download_from"] = assign_download_from
 
     def as_batch(loaded: tuple) -> tuple:
+        """Convert a pair of arrays and statistics to the old pair of a Batch and statistics."""
         arrays, stats = loaded
         return names["Batch"](*map(torch.from_numpy, arrays)), stats
 
     def as_arrays(loaded: tuple) -> tuple:
+        """Convert the old pair of a Batch and statistics to a pair of arrays and statistics."""
         batch, stats = loaded
         return _module("transitions").Transitions(*(column.numpy() for column in batch)), stats
 
     @script.adapt("transitions.make_transitions", lambda old, *given: as_arrays(old(*given)))
     def make_transitions(new: Callable, raw: Any, env: Any, env_id: str) -> tuple:
+        """Convert arrays in D4RL's layout to a Batch, and return it with its statistics."""
         return as_batch(new(raw, env, env_id))
 
     @script.adapt("own_logs.load_unmended", lambda old, *given: as_arrays(old(*given)))
     def load_unmended(new: Callable, path: Path, env: Any, env_id: str) -> tuple:
+        """Load a file without repairs, and return a Batch and its statistics."""
         return as_batch(new(path, env, env_id))
 
     @script.adapt(
         "own_logs.load_own_file", lambda old, _, env, *__: as_arrays(old(local("args"), env))
     )
     def load_own_file(new: Callable, args: Any, env: Any) -> tuple:
+        """Load and repair the file `args.dataset`, and return a Batch and its statistics."""
         began_with = names["load_checkpoint"](args.run_dir).get("dataset", {}).get("checksum")
         return as_batch(new(Path(args.dataset).expanduser(), env, args.env_id, began_with))
 
     @script.adapt("envs.make_eval_env", lambda old, *given: old(local("args"), given[2]))
     def make_eval_env(new: Callable, args: Any, run_dir: Path) -> Any:
+        """Create the evaluation environment, or return None if there is no simulator."""
         return new(args.env_id, args.capture_video, run_dir, args.eval_episodes)
 
     @script.adapt("reports.health_warnings", lambda old, *given: old(*given[:2], local("args")))
     def health_warnings(new: Callable, metrics: Any, rewards: Any, args: Any) -> Iterator[str]:
+        """Yield a warning for each sign that Q or alpha is diverging."""
         return new(metrics, rewards, args.gamma, args.cql_threshold, names["CQL"].ALPHA_MAX)
 
     @script.adapt("reports.print_advice", lambda old, *given: old(local("args"), given[2]))
     def print_advice(new: Callable, args: Any, rewards: Any) -> None:
+        """Print a note if the preset is unproven, or if alpha does not suit the rewards."""
         is_proven = d4rl.has_public_results(args.env_id)
         new(args.env_id, is_proven, rewards, args.cql_alpha, args.reward_scale)
 
 
 def keep_atari_names(names: dict[str, Any]) -> None:
-    """Add the released names to the globals of cql_atari.py."""
+    """Add the names of earlier releases to `names`, the globals of cql_atari.py."""
     script = _Script(names, SHARED | ATARI)
     _keep_shared_names(script)
     local = script.local
@@ -361,11 +412,13 @@ def keep_atari_names(names: dict[str, Any]) -> None:
 
     @script.adapt("dqn_replay.open_sources", lambda old, *_: old(local("args")))
     def open_sources(new: Callable, args: Any) -> Iterator:
+        """Yield a Source for each replay checkpoint that `args` asks for."""
         amount = (args.data_fraction, args.num_checkpoints)
         return new(args.env_id, args.dataset, *amount, args.data_run)
 
     @script.adapt("dqn_replay.find_replay_files", lambda old, *_: old(local("args")))
     def find_replay_files(new: Callable, args: Any) -> dict[int, Path]:
+        """Find the replay checkpoints in the folder `args.dataset`, and return them by number."""
         game = names["game_name"](args.env_id)
         return new(str(args.dataset), game, args.data_run, args.num_checkpoints)
 
@@ -374,4 +427,5 @@ def keep_atari_names(names: dict[str, Any]) -> None:
         lambda old, metrics, _: old(metrics, local("data").rewards, local("args")),
     )
     def health_warnings(new: Callable, metrics: Any, rewards: Any, args: Any) -> Iterator[str]:
+        """Yield a warning if Q is outside the range that clipped rewards allow."""
         return new(metrics, args.gamma)

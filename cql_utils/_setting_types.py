@@ -1,6 +1,7 @@
-"""Giving each setting the plain Python type that its dataclass declares.
+"""Convert each setting to the plain Python type that its dataclass declares.
 
-NumPy's numbers train well, but a checkpoint that holds one cannot be loaded with weights_only.
+Training works with NumPy numbers as settings, but a checkpoint that holds one cannot be loaded with
+`torch.load(weights_only=True)`.
 """
 
 import os
@@ -20,7 +21,11 @@ _KINDS: dict[Any, type] = {
 
 
 def declared_type(cls: Any, name: str) -> type | None:
-    """The type of a dataclass's field, leaving None aside, if it is bool, int, float or str."""
+    """Return the type of the dataclass field `name` if it is bool, int, float or str.
+
+    `float | None` counts as float, and `str | None` and a Literal count as str. The result is None
+    for any other type, and for a name that is not a field.
+    """
     if name not in cls.__dataclass_fields__:
         return None
     annotation = cls.__dataclass_fields__[name].type
@@ -28,7 +33,7 @@ def declared_type(cls: Any, name: str) -> type | None:
 
 
 def converted(cls: Any, name: str, value: Any) -> Any:
-    """`value` in the type that `cls` declares for `name`, or as it is if it cannot be converted."""
+    """Convert `value` to the type of the field `name`, or return it unchanged if that fails."""
     kind = declared_type(cls, name)
     if kind is bool and value is None:
         return False
@@ -39,7 +44,8 @@ def converted(cls: Any, name: str, value: Any) -> Any:
     if kind is str:
         is_text = isinstance(value, str | os.PathLike | np.generic | np.ndarray)
         return str(value) if is_text else value
-    if kind is int and isinstance(value, int | np.integer):  # a float would round a large one
+    # Converting through a float would round a large integer.
+    if kind is int and isinstance(value, int | np.integer):
         return int(value)
     try:
         number = float(value.item() if hasattr(value, "item") else value)

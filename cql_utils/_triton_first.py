@@ -1,8 +1,9 @@
-"""Importing this module loads Triton, so that OSMesa cannot make it crash later.
+"""Load Triton early, so that the OSMesa renderer cannot make it crash later.
 
-With MUJOCO_GL=osmesa, importing mujoco makes the system's LLVM visible to the whole process.
-Triton, which torch's optimisers import, has another LLVM inside it. If it is loaded second, it
-calls the wrong one and ends in a segmentation fault.
+With MUJOCO_GL=osmesa, importing mujoco makes the system's LLVM library visible to the whole
+process. Triton, which torch's optimisers import, contains its own copy of LLVM. If Triton is loaded
+after mujoco, it calls the system's copy and crashes with a segmentation fault. Importing this
+module prevents that.
 """
 
 import importlib
@@ -14,7 +15,8 @@ from contextlib import suppress
 def _load_triton() -> None:
     """Import Triton if it is installed, whether or not the program has imported mujoco already."""
     usual_flags = sys.getdlopenflags()
-    if "mujoco" in sys.modules:  # too late to be first, so make Triton prefer its own symbols
+    # If mujoco was loaded first, Triton must be told to prefer its own symbols.
+    if "mujoco" in sys.modules:
         sys.setdlopenflags(usual_flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
         with suppress(ImportError):

@@ -1,4 +1,7 @@
-"""Finding D4RL's columns in an .hdf5 or .npz file, under whatever names they have there."""
+"""Read a dataset from an .hdf5 or .npz file, matching the file's array names to D4RL's.
+
+A "column" here is one of the six arrays of D4RL's layout, such as "observations" or "rewards".
+"""
 
 import errno
 import math
@@ -18,9 +21,9 @@ from cql_utils.errors import UserError, explain, require
 from cql_utils.files import user_path
 from cql_utils.machine import free_memory
 
-Shapes = dict[str, tuple[int, ...]]  # of the arrays in a file, by name
-DONES = "done dones_float is_done"  # flags that may not tell a time limit from a real end
-NAMES = {  # what each column may be called, best first; see `spelling`
+Shapes = dict[str, tuple[int, ...]]  # This maps each array's name in a file to its shape.
+DONES = "done dones_float is_done"  # These flags may mix truncation with termination.
+NAMES = {  # Each column's accepted names are listed best first, and compared through `spelling`.
     "observations": "observation obs state s o",
     "actions": "action act a",
     "rewards": "reward rew r",
@@ -31,8 +34,9 @@ NAMES = {  # what each column may be called, best first; see `spelling`
     f"episode_terminal {DONES}",
 }
 MANUAL = "docs/your-data.md shows how to convert a table, or a file in another layout."
-_OTHER_FORMATS = {  # how a file starts, what it then is, and what reads it
-    rb"\x80[\x02-\x05]|\([dl]p0\n": ("a pickle", "pickle.load if you trust it"),
+# A file's first bytes identify its format, and so the function that can read it.
+_OTHER_FORMATS = {
+    rb"\x80[\x02-\x05]|\([dl]p0\n": ("a pickle", "pickle.load (only if you trust the file)"),
     rb"PK.*/data\.pkl": ("a pickle saved by torch", "torch.load"),
     rb"\x93NUMPY": ("a single array", "np.load"),
     rb"\x1f\x8b": ("compressed with gzip", "gzip.open"),
@@ -43,15 +47,20 @@ _OTHER_FORMATS = {  # how a file starts, what it then is, and what reads it
 
 
 def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
-    """The file's columns as float32, under D4RL's names."""
+    """Read an .hdf5 or .npz file, and return its columns as float32 arrays under D4RL's names.
+
+    `names` maps each D4RL name to the name of an array in the file. By default, `choose_names`
+    finds this mapping. A file that is too large for the free memory is refused before it is read.
+    """
     path = user_path(path)
     shapes = list_arrays(path)
     names = choose_names(shapes) if names is None else names
-    needed = 3 * 4 * sum(math.prod(shapes[name]) for name in names.values())  # 3 copies at most
+    # Loading holds up to three copies of the data, at four bytes for each value.
+    needed = 3 * 4 * sum(math.prod(shapes[name]) for name in names.values())
     if needed > free_memory():
         sizes = f"{needed / 1e9:.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free"
-        raise UserError(f"Loading {path} needs {sizes}. Save fewer rows.")
-    # Neither reader unpickles.
+        raise UserError(f"Loading {path} needs {sizes}. Save fewer transitions in the file.")
+    # Neither reader unpickles anything, so the file cannot run code.
     reader: Callable = _open_hdf5 if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
     with explain_file(path), reader(path) as file:
         return {
@@ -61,7 +70,7 @@ def read_file(path: Path, names: dict[str, str] | None = None) -> Columns:
 
 
 def list_arrays(path: Path) -> Shapes:
-    """The name and shape of each array in an .hdf5 or .npz file, from its headers alone."""
+    """Return the name and shape of each array in an .hdf5 or .npz file, reading only headers."""
     path = user_path(path)
     require(path.is_file(), f"There is no file at {path}. Check --dataset.")
     shapes = {}
@@ -86,7 +95,7 @@ def list_arrays(path: Path) -> Shapes:
 
 
 def _refuse_other_formats(path: Path) -> None:
-    """Name a format that is known by its first bytes, and say how to convert it."""
+    """Raise a UserError with advice on converting the file, if it is in another known format."""
     with path.open("rb") as file:
         start = file.read(100)
     for pattern, (name, reader) in _OTHER_FORMATS.items():
@@ -96,7 +105,7 @@ def _refuse_other_formats(path: Path) -> None:
 
 
 def _open_hdf5(path: Path) -> h5py.File:
-    """Open it to read. HDF5 takes a lock of its own, which some file systems refuse."""
+    """Open an HDF5 file for reading, without HDF5's lock if the file system refuses locks."""
     try:
         return h5py.File(path)
     except OSError as error:
@@ -106,21 +115,25 @@ def _open_hdf5(path: Path) -> h5py.File:
 
 
 def npy_shape(file: IO[bytes]) -> tuple[int, ...]:
-    """The shape in an .npy file's header."""
+    """Read the array's shape from the header of an open .npy file."""
     if np.lib.format.read_magic(file) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)[0]
     return np.lib.format.read_array_header_2_0(file)[0]
 
 
 def explain_file(path: Path) -> AbstractContextManager:
-    """Give the remedy for a file that cannot be read."""
-    remedy = f"If it was cut off, copy or save it again. Otherwise, {MANUAL}"
-    return explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy)
+    """Return a context manager that turns a failure to read `path` into a UserError."""
+    remedy = f"If the file is incomplete, copy or save it again. Otherwise, {MANUAL}"
+    return explain(f"{path} is not a complete .hdf5 or .npz file of numeric arrays", remedy)
 
 
 def choose_names(shapes: Shapes) -> dict[str, str]:
-    """The file's name for each column that it has. No key serves for two."""
-    unused = sorted(shapes, key=lambda name: name not in KEYS)  # D4RL's spelling wins a tie
+    """Map each of D4RL's column names to the name of the array that holds it in the file.
+
+    Columns that the file lacks are left out, and no array is used for two columns.
+    """
+    # If two arrays match equally well, the one with D4RL's exact name is chosen.
+    unused = sorted(shapes, key=lambda name: name not in KEYS)
     names: dict[str, str] = {}
     for column, known in NAMES.items():
         for candidate, name in product(known.split(), unused):
@@ -132,18 +145,22 @@ def choose_names(shapes: Shapes) -> dict[str, str]:
 
 
 def spelling(name: str) -> str:
-    """A name without its case, punctuation, plural or `_buf`."""
+    """Simplify a name for matching, by removing its case, punctuation, plural and `_buf` suffix."""
     letters = re.sub(r"[^a-z0-9]", "", name.lower())
     return re.sub(r"(?<=.)s?(buf|buffer)?$", "", letters)
 
 
 def fits(column: str, name: str, chosen: dict[str, str], shapes: Shapes) -> bool:
-    """Whether a key with a likely name is that column, and not, say, a scalar `time_limit`."""
+    """Return whether the array `name`, whose name suggests `column`, can really be that column.
+
+    For example, a single number called `time_limit` is not the "timeouts" column. `chosen` holds
+    the columns that have been matched so far.
+    """
     if column in REQUIRED or name in KEYS or not {"observations", "rewards"} <= chosen.keys():
         return True
     if column == "timeouts":
         return shapes[name][:1] == shapes[chosen["rewards"]][:1]
-    # Beside both `obs` and `state`, `next_state` follows the simulator's state.
+    # If a file has both `obs` and `state`, its `next_state` is not the next observation.
     has_other_state = "state" in map(spelling, shapes.keys() - chosen.values())
     if has_other_state and "state" in spelling(name):
         return False

@@ -1,4 +1,4 @@
-"""D4RL's catalogue: its ids, its reference scores, and its files, which are fetched on demand."""
+"""List the datasets and reference scores of the D4RL benchmark, and download its files."""
 
 import hashlib
 import os
@@ -17,17 +17,17 @@ from cql_utils.downloads import Changed, NotHosted, read_chunks
 from cql_utils.errors import UserError, cause, require, warn
 from cql_utils.files import waiting_lock
 
-Columns = dict[str, np.ndarray]  # a dataset in D4RL's layout: an array for each of KEYS
+Columns = dict[str, np.ndarray]  # A dataset in D4RL's layout has an array for each of KEYS.
 KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
 REQUIRED = ["observations", "actions", "rewards", "terminals"]
 
 
 class Task(NamedTuple):
-    """What D4RL's datasets of one robot have in common."""
+    """The environment, time limit and reference returns that a group of D4RL datasets share."""
 
     gym_id: str
     horizon: int
-    references: tuple[float, float]  # the returns of random and of expert play
+    references: tuple[float, float]  # These are the returns of a random and an expert policy.
 
 
 LOCOMOTION = ["halfcheetah", "hopper", "walker2d", "ant"]
@@ -44,7 +44,9 @@ TASKS = {
     "relocate": Task("AdroitHandRelocate", 200, (-6.425911, 4233.877798)),
     "kitchen": Task("FrankaKitchen", 280, (0.0, 4.0)),
 }
-MAZES = {  # D4RL's name for the maze, then its rows; the ant starts in row 1, column 1
+# Each maze has its name in D4RL's files, then its rows, where # is a wall and G is the goal. The
+# ant starts in row 1, column 1, counting from 0.
+MAZES = {
     "umaze": ("u", "##### #...# ###.# #G..# #####"),
     "medium": ("big", "######## #..##..# #..#...# ##...### #..#...# #.#..#.# #...#.G# ########"),
     "large": (
@@ -59,7 +61,7 @@ MAZE_DATASETS += ["large-play", "large-diverse"]
 
 
 def d4rl_paths() -> dict[str, str]:
-    """Each id's file on the origin server."""
+    """Map each D4RL id to the path of its file on D4RL's own server."""
     paths = {
         "kitchen-complete-v0": "kitchen/mini_kitchen_microwave_kettle_light_slider-v0.hdf5",
         "kitchen-partial-v0": "kitchen/kitchen_microwave_kettle_light_slider-v0.hdf5",
@@ -84,29 +86,29 @@ D4RL_PATHS = d4rl_paths()
 
 
 def task_name(env_id: str) -> str:
-    """The row of TASKS for a D4RL id or the demo; empty for any other id."""
+    """Return the key in TASKS for a D4RL id or hopper-demo, and "" for any other id."""
     return env_id.split("-")[0] if env_id in D4RL_PATHS or env_id == "hopper-demo" else ""
 
 
 def has_public_results(env_id: str) -> bool:
-    """Whether any public CQL has reproduced the paper on this kind of task."""
+    """Return whether a public CQL implementation has reproduced the paper on this kind of task."""
     return task_name(env_id) not in ("", *ADROIT_TOOLS, "kitchen")
 
 
 def normalized_score(env_id: str, episode_return: float) -> float:
-    """D4RL's score: 0 for random play, and 100 for its expert."""
-    require(task_name(env_id), f"{env_id} is not one of D4RL's ids.")
+    """Convert a return to D4RL's normalised score: 0 for a random policy, 100 for an expert."""
+    require(task_name(env_id), f"{env_id} has no normalised score, as it is not a D4RL id.")
     low, high = TASKS[task_name(env_id)].references
     return 100 * (episode_return - low) / (high - low)
 
 
-# --- The files ---
+# --- Downloading ---
 
 HOSTS = [
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
 ]
-CHECKSUMS = {  # the start of each SHA-256, from TensorFlow Datasets, which lacks Kitchen's
+CHECKSUMS = {  # These SHA-256 prefixes come from TensorFlow Datasets, which has none for Kitchen.
     "ant-expert-v2": "36db6bf41cd06aba",
     "ant-full-replay-v2": "ceb16622167a9a44",
     "ant-medium-expert-v2": "7ebcf78fe75885ec",
@@ -165,18 +167,19 @@ CHECKSUMS = {  # the start of each SHA-256, from TensorFlow Datasets, which lack
     "walker2d-random-v0": "b68931aeb97c9c55",
     "walker2d-random-v2": "4e863bb6090cf4a4",
 }
-NOT_HOSTED = "The host may have moved it."
-RETRY = "Repeat the command to continue."
-_SLOW_RATE = 100_000  # bytes a second, at which hopper-medium-v2 would take half an hour
-_SLOW_SECONDS = 30  # for which a host may stay below that rate before the next one is tried
+NOT_HOSTED = "The file may have been moved."
+RETRY = "Repeat the command to resume the download."
+# At this rate, in bytes a second, hopper-medium-v2 would take about half an hour.
+_SLOW_RATE = 100_000
+_SLOW_SECONDS = 30  # After this long below that rate, the next host is tried.
 
 
 class _TooSlow(UserError):
-    """The host works, but another may be faster."""
+    """Raised when a host works, but is so slow that another one is worth trying."""
 
 
 def download(env_id: str) -> Path:
-    """The dataset's file in D4RL's cache, fetched if it is not there."""
+    """Return the path of a dataset's file in D4RL's cache, downloading it first if necessary."""
     name = Path(D4RL_PATHS[env_id]).name
     path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
     if path.exists():
@@ -187,7 +190,7 @@ def download(env_id: str) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     failures = []
     slow_urls = set()
-    with waiting_lock(Path(f"{path}.lock")):  # a sweep's runs all want the file at once
+    with waiting_lock(Path(f"{path}.lock")):  # The runs of a sweep all ask for the file at once.
         while urls:
             url = urls.pop(0)
             may_leave = bool(urls) and url not in slow_urls
@@ -198,27 +201,29 @@ def download(env_id: str) -> Path:
             except _TooSlow as error:
                 warn(f"{error} Trying the next host.")
                 slow_urls.add(url)
-                urls.append(url)  # a slow host is better than none
+                urls.append(url)  # Return to the slow host if all the others fail.
             except NotHosted as error:
                 failures.append(f"{error} {NOT_HOSTED}")
             except UserError as error:
                 failures.append(str(error))
     demo = "python cql_continuous.py --env-id hopper-demo"
-    remedy = f"Put the file at {path} if you have it. {RETRY} Or try: {demo}"
+    remedy = f"Put the file at {path} if you have it. {RETRY} Or try the demo: {demo}"
     raise UserError(f"{' '.join(failures)}\n{remedy}")
 
 
 def download_from(url: str, path: Path, checksum: str, may_leave: bool = False) -> None:
-    """Finish the partial file beside `path`, and give it that name if it is sound.
+    """Download `url` to `path`, resuming any partial download and verifying the result.
 
-    With `may_leave`, a very slow host counts as a failure.
+    `checksum` is a prefix of the file's SHA-256, or "" if none is known. The file is named
+    `<path>.partial` until it has been verified. If `may_leave` is true, a very slow host raises an
+    error, so that the caller can try another one.
     """
     partial = Path(f"{path}.partial")
     version_file = Path(f"{path}.version")
     for tries_left in (2, 1, 0):
         was_begun = partial.exists() and partial.stat().st_size > 0
         try:
-            # With no checksum, only the host can say that old bytes and new belong together.
+            # Without a checksum, the host must confirm that the file has not changed.
             with closing(_fetch(url, partial, None if checksum else version_file)) as chunks:
                 _check(_unless_slow(chunks, url) if may_leave else chunks, partial, checksum)
             break
@@ -227,16 +232,17 @@ def download_from(url: str, path: Path, checksum: str, may_leave: bool = False) 
             version_file.unlink(missing_ok=True)
             may_help = was_begun or isinstance(error, Changed)
             require(may_help and tries_left, f"Could not download {url} ({cause(error)}).")
-            warn(f"starting {path.name} again ({cause(error)}).")
+            warn(f"restarting the download of {path.name} ({cause(error)}).")
     partial.replace(path)
     version_file.unlink(missing_ok=True)
 
 
 def _fetch(url: str, partial: Path, version_file: Path | None) -> Generator[bytes]:
-    """The chunks of `read_chunks`, with a progress bar."""
+    """Yield the bytes already in `partial` and then the rest of `url`, with a progress bar."""
     with tqdm(desc=partial.stem, unit="B", unit_scale=True, leave=False) as progress:
 
         def show_total(size: int) -> None:
+            """Set the progress bar's total to the size of the file."""
             progress.total = size
             progress.refresh()
 
@@ -246,7 +252,7 @@ def _fetch(url: str, partial: Path, version_file: Path | None) -> Generator[byte
 
 
 def _unless_slow(chunks: Iterable[bytes], url: str) -> Iterator[bytes]:
-    """Pass the chunks on, but raise _TooSlow after any period in which too few bytes came."""
+    """Yield the chunks, but raise _TooSlow if they arrive too slowly for `_SLOW_SECONDS`."""
     period_start = time.monotonic()
     received = 0
     for chunk in chunks:
@@ -262,7 +268,7 @@ def _unless_slow(chunks: Iterable[bytes], url: str) -> Iterator[bytes]:
 
 
 def _check(chunks: Iterable[bytes], partial: Path, checksum: str) -> None:
-    """Draw all of a file's chunks, and raise ValueError unless they make the right file."""
+    """Consume the chunks, and raise ValueError if the checksum is wrong or the file is invalid."""
     digest = hashlib.sha256()
     for chunk in chunks:
         digest.update(chunk)
@@ -271,4 +277,4 @@ def _check(chunks: Iterable[bytes], partial: Path, checksum: str) -> None:
     try:
         h5py.File(partial, locking=False).close()
     except OSError as error:
-        raise ValueError("not a whole HDF5 file") from error
+        raise ValueError("not a complete HDF5 file") from error

@@ -1,4 +1,4 @@
-"""Transitions for continuous control, from D4RL, Minari, the demo or a file of your own."""
+"""Load a continuous-control dataset from D4RL, Minari, the built-in demo or a user's file."""
 
 from pathlib import Path
 
@@ -19,9 +19,11 @@ from cql_utils.transitions import DatasetStats, Transitions
 def load(
     env_id: str, env: gym.Env | None, path: str | Path | None = None, run_dir: str | None = None
 ) -> tuple[Transitions, DatasetStats]:
-    """The transitions of `env_id`, or of the file at `path`, and their statistics.
+    """Load the dataset of `env_id`, or the file at `path`. Return its transitions and statistics.
 
-    `env` gives the action bounds and the time limit. A run in `run_dir` keeps its own reading.
+    `env` supplies the action bounds and the time limit. If it is None, the bounds come from the
+    data. If `run_dir` holds a run that began when the first release read the file differently, the
+    file is read in that old way, so that the run can continue.
     """
     task = task_name(env_id)
     minari = minari_dataset(env_id)
@@ -32,9 +34,11 @@ def load(
         data, stats = transitions.make_transitions(read_minari(minari), env, env_id)
     elif env_id == "hopper-demo":
         data, stats = transitions.make_transitions(record_demo(), env, env_id)
-        stats["checksum"] = 0  # recorded anew each time, so its last digits depend on the machine
+        # The demo is recorded on every run, and its rounding errors depend on the machine, so a
+        # checksum would stop a run from continuing elsewhere.
+        stats["checksum"] = 0
     else:
-        require(task, f"--env-id {env_id} comes with no data. Add --dataset FILE.")
+        require(task, f"--env-id {env_id} has no dataset of its own. Add --dataset FILE.")
         data, stats = transitions.make_transitions(_read_cached(download(env_id)), env, env_id)
 
     stats["references"] = list(TASKS[task].references) if task else [None, None]
@@ -47,16 +51,20 @@ def load(
 
 
 def _read_cached(path: Path) -> Columns:
-    """A file in D4RL's cache, where the `d4rl` package leaves downloads that were cut off."""
+    """Read a file in D4RL's cache, and advise deleting it if it is damaged.
+
+    The `d4rl` package shares this cache, and leaves interrupted downloads in it.
+    """
     try:
         list_arrays(path)
     except UserError as error:
-        remedy = "If it is a download, delete it, and it will be fetched again."
+        remedy = "If the file was downloaded, delete it, and the next run will download it again."
         raise UserError(f"{str(error).splitlines()[0]}\n{remedy}") from error
     return read_file(path)
 
 
-# Found by random search. A row for each action: a weight for each observation, then a bias.
+# This linear controller was found by random search. Each row is for one action dimension, and holds
+# a weight for each observation dimension, followed by a bias.
 DEMO_CONTROLLER = (
     (0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12),
     (-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14),
@@ -67,11 +75,15 @@ DEMO_CONTROLLER = (
 def record_demo(
     controller: ArrayLike = DEMO_CONTROLLER, noise: float = 0.3, size: int = 30_000
 ) -> Columns:
-    """Whole Hopper episodes, `size` steps or just over, from a linear controller with noise."""
+    """Record the hopper-demo dataset, using a linear controller with Gaussian action noise.
+
+    Whole episodes are recorded until there are at least `size` transitions.
+    """
     rng = np.random.default_rng(0)
     weights = np.array(controller)
 
     def act(obs: np.ndarray) -> np.ndarray:
+        """Return the controller's action with noise added, clipped to [-1, 1]."""
         return rng.normal(weights @ np.append(obs, 1), noise).clip(-1, 1)
 
     episodes: list[Columns] = []

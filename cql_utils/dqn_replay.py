@@ -1,4 +1,8 @@
-"""Atari data in memory, from your own copy of DQN Replay, from its host, or from the demo."""
+"""Load Atari data from a local copy of DQN Replay, from its online host, or from the demo.
+
+The DQN Replay dataset holds the experience of DQN agents during training. Each training run is
+split into 50 "replay checkpoints" of a million rows, where a row is one step with one frame.
+"""
 
 import os
 import re
@@ -27,30 +31,34 @@ from cql_utils.replay_formats import (
     read_unplugged,
 )
 
-_DEMO = "the demo"  # its Source's name
+_DEMO = "the demo"  # This is the name of every Source that the demo records.
 
 
 class Source(NamedTuple):
-    """One replay checkpoint."""
+    """One replay checkpoint, as a stream of rows that is read on demand."""
 
     name: Path | str
-    limit: int  # the most rows to take
+    limit: int  # At most this many rows are read.
     rows: Iterator[Row]
 
 
 class DatasetStats(TypedDict):
-    """What run.json and the checkpoint record of the data."""
+    """The statistics of an Atari dataset, as saved in run.json and in the checkpoint."""
 
     transitions: int
-    episodes: int  # whole ones
+    episodes: int  # Only complete episodes are counted.
     mean_return: float | None
-    checksum: int  # tells whether a resumed run has the same data
+    checksum: int  # This shows whether a resumed run has the same data.
 
 
 def load(
     sources: Iterable[Source], env_id: str, num_actions: int
 ) -> tuple[list[np.ndarray], DatasetStats]:
-    """The sources end to end, as frames, actions, rewards, terminals and valid rows."""
+    """Read the sources into memory, one after another. Return five arrays and their statistics.
+
+    The arrays are the frames, actions, rewards and terminal flags, followed by the indices of the
+    rows that can be sampled as transitions.
+    """
     sources = list(sources)
     capacity = sum(source.limit for source in sources)
     needed = 1e9 + capacity * FRAME_BYTES
@@ -58,7 +66,7 @@ def load(
         sizes = f"{needed / 1e9:.1f} GB of memory, and {free_memory() / 1e9:.1f} GB is free"
         raise UserError(f"This run needs {sizes}. Lower --data-fraction or --num-checkpoints.")
 
-    # Fill the arrays in place: joining them afterwards would need the memory twice.
+    # The arrays are filled in place, because joining them afterwards would double the memory.
     frames = np.zeros((capacity, 84, 84), np.uint8)
     actions = np.zeros(capacity, np.int64)
     rewards = np.zeros(capacity, np.float32)
@@ -85,7 +93,10 @@ def load(
             f"Most rows of {name} are terminal. Set 'terminal' only in an episode's last row.",
         )
         usable = transition_rows(terminals[new], ends[new])
-        require(len(usable), f"{name} gave no transitions. Raise --data-fraction, or replace it.")
+        require(
+            len(usable),
+            f"{name} gave no usable transitions. Raise --data-fraction, or replace the file.",
+        )
         valid.append(start + usable)
         padded = not frames[new][:3].any()
         returns += episode_returns(rewards[new], terminals[new], ends[new], padded)
@@ -106,12 +117,18 @@ def load(
         checksum=sum(zlib.crc32(column.data) for column in columns),
     )
     if sources[0].name == _DEMO:
-        stats["checksum"] = 0  # recorded anew each time, so it varies with the emulator
+        # The demo is recorded on every run and varies with the emulator, so a checksum would stop a
+        # run from continuing elsewhere.
+        stats["checksum"] = 0
     return [frames[:size], *columns], stats
 
 
 def transition_rows(terminals: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The rows whose state, and whose successor if they need one, lie within one episode."""
+    """Return the indices of the rows that can be sampled as transitions.
+
+    A row's observation is a stack of four frames, which must all belong to one episode. Unless the
+    row is terminal, the next frame must belong to that episode too.
+    """
     rows = np.arange(3, len(ends) - 1)
     has_state = ~(ends[rows - 3] | ends[rows - 2] | ends[rows - 1])
     has_successor = terminals[rows] | ~ends[rows]
@@ -121,10 +138,14 @@ def transition_rows(terminals: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def episode_returns(
     rewards: np.ndarray, terminals: np.ndarray, ends: np.ndarray, padded: bool
 ) -> list[float]:
-    """The returns of one checkpoint's whole episodes."""
+    """Compute the return of each complete episode in one replay checkpoint.
+
+    `padded` says whether the checkpoint starts with the blank rows that precede an episode.
+    """
     returns = np.diff(rewards.cumsum()[ends], prepend=0)
     whole = terminals[ends]
-    if not padded:  # with no blank rows before it, the first episode began in another checkpoint
+    # Without blank rows before it, the first episode began in an earlier checkpoint.
+    if not padded:
         whole[:1] = False
     return returns[whole].tolist()
 
@@ -132,60 +153,77 @@ def episode_returns(
 def check_rows(
     name: Path | str, actions: np.ndarray, rewards: np.ndarray, game: str, num_actions: int
 ) -> None:
-    """Refuse another game's actions, and rewards that are not numbers."""
+    """Raise a UserError if an action does not exist in this game, or a reward is not finite."""
     unknown = actions[(actions < 0) | (actions >= num_actions)]
     if len(unknown):
-        problem = f"{name} has action {unknown[0]}, but {game} has {num_actions}"
-        raise UserError(f"{problem}. Check --env-id.")
+        problem = f"{name} has action {unknown[0]}, but {game} has {num_actions} actions"
+        raise UserError(f"{problem}, numbered from 0. Check --env-id.")
     bad_rows = np.flatnonzero(~np.isfinite(rewards))
     if len(bad_rows):
-        problem = f"The rewards that go with {name} are not finite in row {bad_rows[0]}"
-        raise UserError(f"{problem}. Replace them.")
+        problem = f"The rewards for {name} are not finite in row {bad_rows[0]}"
+        raise UserError(f"{problem}. Replace any NaN or infinite values.")
 
 
 def _warn_of_units(frames: np.ndarray, rewards: np.ndarray) -> None:
-    """Warn of a log that is not scaled as DQN Replay and the emulator are."""
+    """Warn if the rewards are not clipped to [-1, 1], or if the frames hold only 0 and 1."""
     largest = np.abs(rewards).max()
     if largest > 1:
         warn(
-            f"the rewards reach {largest:g} in size, and are used as they are. Alpha and the "
-            "evaluation expect them clipped to [-1, 1]: save rewards.clip(-1, 1)."
+            f"the rewards reach {largest:g} in magnitude, and training does not clip them. Save "
+            "rewards.clip(-1, 1) instead, because the default alpha and the evaluation assume "
+            "that range."
         )
     if frames[:1000].max() == 1:
-        warn("the frames are all 0 or 1, where the emulator's run to 255. Save them unscaled.")
+        warn(
+            "the pixel values are all 0 or 1, but the emulator gives values from 0 to 255. Save "
+            "the frames without scaling them."
+        )
 
 
 def check_reward_timing(rewards: np.ndarray, terminals: np.ndarray) -> None:
-    """Pong's last point ends the game, so it shows whether rewards are in the right row."""
+    """Report whether a Pong dataset stores its rewards in the right row, or one row early.
+
+    The last point of Pong ends the game, so its reward should be in the terminal row.
+    """
     last = np.flatnonzero(terminals)
     on_time = np.count_nonzero(rewards[last])
     early = np.count_nonzero((rewards[last] == 0) & (rewards[last - 1] != 0))
     if early > on_time:
         warn(
-            f"rewards come one row early: {early} of {len(last)} games have their last point just "
-            "before the terminal row, where DQN Replay has it in that row. They are used as they "
-            "are, so scores may differ from the paper's. Please tell this project's maintainers."
+            f"the rewards are stored one row early: {early} of {len(last)} games have their last "
+            "point just before the terminal row, whereas DQN Replay has it in that row. The "
+            "rewards are not shifted, so scores may differ from the paper's. Please tell this "
+            "project's maintainers."
         )
     elif on_time:
-        print(f"Rewards are on time: {on_time} of {len(last)} games end in the row of a point.")
+        print(
+            f"The rewards are stored on time: {on_time} of {len(last)} games have their last "
+            "point in the terminal row."
+        )
 
 
 # --- The sources ---
 
 HOST = "https://storage.googleapis.com/rl_unplugged/atari_episodes_ordered"
-NOT_HOSTED = "Check the game, or use --dataset DIR."
-RETRY = "Repeat the command to continue, use --dataset DIR, or try --env-id breakout-demo."
-LAYOUTS = [  # how a checkpoint's path ends; of DQN Replay's files, we look for the actions
+NOT_HOSTED = "Check the game's name, or give your own copy of the data with --dataset DIR."
+RETRY = "Repeat the command to retry, use --dataset DIR, or try --env-id breakout-demo."
+# These patterns match the end of a checkpoint's path. DQN Replay has several files for each
+# checkpoint, and we look for the one with the actions.
+LAYOUTS = [
     r"run_(?P<run>\d+)-(?P<number>\d+)-of-\d+",  # RL Unplugged
     r"(?:(?P<run>\d+)/replay_logs/)?\$store\$_action_ckpt\.(?P<number>\d+)\.gz",  # DQN Replay
-    r"(?:(?P<run>\d+)/)?(?P<number>\d+)/action\.gz",  # the same, as d4rl-atari renames it
+    r"(?:(?P<run>\d+)/)?(?P<number>\d+)/action\.gz",  # DQN Replay, as d4rl-atari renames it
 ]
 
 
 def open_sources(
     env_id: str, folder: str | None, fraction: float, num_checkpoints: int, run: int
 ) -> Iterator[Source]:
-    """The start of each replay checkpoint: in `folder`, of the demo, or else from the host."""
+    """Yield a Source for the first `fraction` of each of the first `num_checkpoints` checkpoints.
+
+    The data comes from `folder` if that is given. Otherwise, it is recorded for breakout-demo and
+    downloaded for any other game. `run` chooses one of the dataset's five training runs.
+    """
     game = game_name(env_id)
     limit = round(fraction * 1_000_000)
     if folder is not None:
@@ -194,11 +232,12 @@ def open_sources(
             if path.suffix == ".gz":
                 capacity = load_array(path).size
                 rows = round(fraction * capacity)
-                is_own_log = capacity != 1_000_000  # the size of DQN Replay's
+                is_own_log = capacity != 1_000_000  # DQN Replay's checkpoints have this size.
                 if is_own_log and rows < capacity and number == min(files):
                     used = f"only the first {rows:,} of the {capacity:,} rows of {path} are used"
                     warn(
-                        f"{used}. For all of them: --data-fraction 1 --num-checkpoints {len(files)}"
+                        f"{used}. To use them all, add --data-fraction 1 --num-checkpoints "
+                        f"{len(files)}"
                     )
                 yield Source(path, rows, read_dopamine(path))
             else:
@@ -217,8 +256,11 @@ def open_sources(
 
 
 def _read_hosted(url: str, path: Path, is_first: bool) -> Iterator[Row]:
-    """Stream a shard from the cache and then, as far as the caller reads, from the host."""
-    # A new download gets its name once a record of it has passed its checksum.
+    """Yield the rows of an RL Unplugged file from the cache, downloading more only as needed.
+
+    `is_first` says whether this is the run's first checkpoint, which starts with a new episode.
+    """
+    # A new download keeps the suffix .partial unless one of its records passes its checksum.
     file = path if path.exists() else Path(f"{path}.partial")
     has_passed = False
     if is_first:
@@ -236,20 +278,25 @@ def _read_hosted(url: str, path: Path, is_first: bool) -> Iterator[Row]:
         raise UserError(f"{error}\n{RETRY}") from error
     except (ValueError, EOFError, zlib.error) as error:
         file.unlink(missing_ok=True)
-        problem = f"{file}, from {url}, was damaged ({cause(error)}), and has been removed."
+        problem = (
+            f"{file}, downloaded from {url}, was damaged ({cause(error)}) and has been removed."
+        )
         raise UserError(f"{problem}\n{RETRY}") from error
     finally:
         if has_passed:
-            with suppress(OSError):  # it was removed, or another run has renamed it
+            with suppress(OSError):  # The file was removed, or another run has renamed it.
                 file.replace(path)
 
 
 def find_replay_files(folder: str, game: str, run: int, num_checkpoints: int) -> dict[int, Path]:
-    """The first checkpoints under `folder`, by number. It may be any level of their tree."""
+    """Find the first `num_checkpoints` replay checkpoints, and return their paths by number.
+
+    `folder` may be the root of the dataset, or any folder between the root and the files.
+    """
     root = user_path(folder).absolute()
     found = search_for_checkpoints(root, game, run)
-    layout = "a folder of $store$_{observation,action,reward,terminal}_ckpt.0.gz"
-    remedy = f"--dataset takes {layout}; docs/your-data.md shows how to write one."
+    layout = "a folder with the files $store$_{observation,action,reward,terminal}_ckpt.0.gz"
+    remedy = f"--dataset must be {layout}. See docs/your-data.md for how to write them."
     require(found, f"{root} holds no replay files of {game}, run {run}.\n{remedy}")
 
     first = found[min(found)]
@@ -260,17 +307,17 @@ def find_replay_files(folder: str, game: str, run: int, num_checkpoints: int) ->
     _, its_run = parse_path(first)
     require(its_run in (None, run), f"{first} is not from run {run}. Set --data-run {its_run}.")
 
-    # Checkpoint 50 is an end-of-run dump, of use only when there is nothing else.
+    # Checkpoint 50 is a dump of the buffer at the end of the run, so it is only a last resort.
     numbers = sorted(number for number in found if number < 50) or sorted(found)
     numbers = numbers[:num_checkpoints]
     if numbers != list(range(num_checkpoints)):
-        wanted = f"wanted the first {num_checkpoints} checkpoints"
-        warn(f"{wanted}, but found these {len(numbers)}: {numbers}.")
+        wanted = f"the settings ask for the first {num_checkpoints} checkpoints"
+        warn(f"{wanted}, but these {len(numbers)} were found and will be used: {numbers}.")
     return {number: found[number] for number in numbers}
 
 
 def search_for_checkpoints(root: Path, game: str, run: int) -> dict[int, Path]:
-    """All the checkpoints of the first layout that fits, by number."""
+    """Try each known folder layout, and return the checkpoints of the first match by number."""
     patterns = [f"run_{run}-*-of-*"]
     for folder in ["", "replay_logs/", f"{run}/replay_logs/"]:
         patterns.append(f"{folder}$store$_action_ckpt.*.gz")
@@ -285,7 +332,7 @@ def search_for_checkpoints(root: Path, game: str, run: int) -> dict[int, Path]:
 
 
 def parse_path(path: Path) -> tuple[int | None, int | None]:
-    """A checkpoint's number and its run's, as far as the path tells them."""
+    """Return the checkpoint number and run number in a path, with None for any that it lacks."""
     for layout in LAYOUTS:
         if match := re.search(f"/{layout}$", path.as_posix()):
             return int(match["number"]), int(match["run"]) if match["run"] else None
@@ -293,7 +340,7 @@ def parse_path(path: Path) -> tuple[int | None, int | None]:
 
 
 def record_demo(seed: int) -> Iterator[Row]:
-    """Endless Breakout from `follow_ball`, but with a random action 15% of the time."""
+    """Yield rows of Breakout endlessly, played by `follow_ball` with 15% random actions."""
     rng = np.random.default_rng(seed)
     envs = make_envs("Breakout", 1)
     while True:
@@ -309,11 +356,15 @@ def record_demo(seed: int) -> Iterator[Row]:
 
 
 def follow_ball(frame: np.ndarray) -> int:
-    """Move Breakout's paddle under the ball, and otherwise fire."""
+    """Choose the action that moves Breakout's paddle towards the ball.
+
+    The action is FIRE if the paddle is already under the ball, or if either is not visible.
+    """
     fire = 1
     right = 2
     left = 3
-    ball = np.flatnonzero(frame[39:75, 5:79].any(axis=0))  # the lit columns below the bricks
+    # The ball is the only bright object between the bricks and the paddle.
+    ball = np.flatnonzero(frame[39:75, 5:79].any(axis=0))
     paddle = np.flatnonzero(frame[76, 5:79])
     if ball.size == 0 or paddle.size == 0 or abs(ball.mean() - paddle.mean()) <= 5:
         return fire

@@ -1,4 +1,8 @@
-"""Simulators for continuous control: D4RL's on today's MuJoCo, and Gymnasium's and Minari's."""
+"""Create the environments for continuous control.
+
+D4RL's environments are rebuilt here on current versions of MuJoCo and Gymnasium. Other Gymnasium
+environments, and those of Minari datasets, are also supported.
+"""
 
 import difflib
 import math
@@ -29,24 +33,33 @@ from cql_utils.runs import run_name
 if TYPE_CHECKING:
     from gymnasium.envs.mujoco import MujocoEnv
 
-# mujoco 4 says this of Gymnasium's own HalfCheetah file, which a user cannot change.
+# mujoco 4 gives this warning for Gymnasium's own HalfCheetah model, which a user cannot change.
 _MASS_NOTICE = "compiler attribute 'settotalmass' is deprecated"
 
 
 def make_env(env_id: str, **kwargs: Any) -> gym.Env:
-    """The environment that a dataset was recorded in, with the dataset's own layout and units."""
-    mujoco.set_mju_user_warning(_show_mujoco_warning)  # or it leaves a log file in the folder
+    """Create the environment for a D4RL, Minari or Gymnasium id.
+
+    Its observations and actions have the same layout and units as the dataset's. Box, Dict and
+    Tuple observations are flattened, and an environment without a time limit is given one of 1,000
+    steps. `kwargs` are passed to `gymnasium.make`.
+    """
+    # MuJoCo's default warning handler would leave a log file in the current folder.
+    mujoco.set_mju_user_warning(_show_mujoco_warning)
     warnings.filterwarnings("ignore", _MASS_NOTICE)
     if task_name(env_id):
         return make_d4rl_env(env_id, **kwargs)
     dataset = minari_dataset(env_id)
     if dataset is None and env_id not in gym.registry and ":" not in env_id:
         known = [*D4RL_PATHS, "hopper-demo", "none", *gym.registry]
-        remedy = "It is not offered: see docs/datasets.md. Give your own as my_module:MyEnv-v0."
+        remedy = (
+            "It is not supported. See docs/datasets.md for the ids, or give your own environment "
+            "as my_module:MyEnv-v0."
+        )
         if nearest := _near_miss(env_id, known):
             remedy = f"Did you mean {nearest}?"
         raise UserError(f"Unknown --env-id {env_id}. {remedy}")
-    remedy = "Check --env-id, and install what it needs."
+    remedy = "Check --env-id, and install any packages that the environment needs."
     with explain(f"Could not make the environment of {env_id}", remedy):
         env = gym.make(env_id, **kwargs) if dataset is None else minari_env(dataset, **kwargs)
     if isinstance(env.observation_space, gym.spaces.Dict | gym.spaces.Tuple | Box):
@@ -57,12 +70,17 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env:
 
 
 def _near_miss(env_id: str, known: list[str]) -> str | None:
-    """The known id that differs only in its version or spelling. Another word is another task."""
+    """Return the known id that differs from `env_id` only in version or spelling, or None.
+
+    An id with a different or extra word names another task, so it is never suggested.
+    """
 
     def words(name: str) -> list[str]:
+        """Split an id into words, leaving out its version suffix."""
         return re.split(r"[-_]", re.sub(r"[-_]v\d+$", "", name))
 
     def is_spelled_alike(name: str) -> bool:
+        """Return whether `name` has the same words as `env_id`, apart from small misspellings."""
         if len(words(name)) != len(words(env_id)):
             return "".join(words(name)).lower() == "".join(words(env_id)).lower()
         pairs = zip(words(name), words(env_id))
@@ -73,7 +91,7 @@ def _near_miss(env_id: str, known: list[str]) -> str | None:
 
 
 class _DefaultTimeLimit(gym.wrappers.TimeLimit):
-    """The limit for an environment that has none, and so might never end an episode."""
+    """A time limit for an environment that has none, and so might never end an episode."""
 
     has_warned = False
     _elapsed_steps: Any
@@ -86,15 +104,15 @@ class _DefaultTimeLimit(gym.wrappers.TimeLimit):
         if is_cut and not self.has_warned:
             self.has_warned = True
             warn(
-                f"an episode was stopped after {self._max_episode_steps:,} steps, because the "
-                "environment has no time limit, so its return counts only those. To choose the "
-                "length, give max_episode_steps to gymnasium.register."
+                f"an episode was truncated after {self._max_episode_steps:,} steps, because the "
+                "environment has no time limit. Its return counts only those steps. To choose the "
+                "limit yourself, pass max_episode_steps to gymnasium.register."
             )
         return obs, reward, terminated, truncated or is_cut, info
 
 
 def _has_default_limit(env: gym.Env | None) -> bool:
-    """Whether the environment's time limit is ours, and not its own."""
+    """Return whether `make_env` added the time limit, because the environment had none."""
     while isinstance(env, gym.Wrapper) and not isinstance(env, _DefaultTimeLimit):
         env = env.env
     return isinstance(env, _DefaultTimeLimit)
@@ -109,10 +127,18 @@ def _show_mujoco_warning(message: str) -> None:
 def make_eval_env(
     env_id: str, capture_video: bool, run_dir: Path, eval_episodes: int
 ) -> gym.Env | None:
-    """The environment to score the policy in, tried once; or None if there is no simulator."""
+    """Create the environment in which the policy is evaluated, and check that it works.
+
+    The result is None if there is no simulator: either `env_id` is "none", or it names a Minari
+    dataset whose environment cannot be used. With `capture_video`, the first episode of each
+    evaluation is recorded.
+    """
     is_minari = minari_dataset(env_id) is not None
     if env_id == "none":
-        require(not capture_video, "--capture-video needs an environment. Drop the flag.")
+        require(
+            not capture_video,
+            "--capture-video needs an environment, but --env-id is none. Remove --capture-video.",
+        )
         return None
     options = {"render_mode": "rgb_array"} if capture_video else {}
     try:
@@ -121,12 +147,14 @@ def make_eval_env(
     except UserError as error:
         if not is_minari:
             raise
-        warn(f"{str(error).splitlines()[0]} Training goes on without a simulator.")
+        warn(f"{str(error).splitlines()[0]} Training will continue without a simulator.")
         return None
     if not capture_video:
         return env
     optional("moviepy", "moviepy")
-    with explain("--capture-video cannot render", "With no screen, set MUJOCO_GL=egl."):
+    with explain(
+        "--capture-video cannot render", "If this machine has no screen, set MUJOCO_GL=egl."
+    ):
         env.render()
     return gym.wrappers.RecordVideo(
         env,
@@ -137,32 +165,40 @@ def make_eval_env(
 
 
 def check_env(env: gym.Env, env_id: str) -> None:
-    """Refuse an environment that the first evaluation would fail in."""
+    """Raise a UserError if the environment would fail in the first evaluation.
+
+    It must have Box observations and bounded Box actions, and one step must give a single number as
+    its reward.
+    """
     actions = env.action_space
     if not isinstance(actions, Box) or not isinstance(env.observation_space, Box):
         remedy = "For discrete actions, see the recipe in docs/tutorial.md."
         raise UserError(f"{env_id} needs Box observations and bounded Box actions. {remedy}")
-    if np.abs([actions.low, actions.high]).max() >= 1e9:  # infinite in all but name
+    # Bounds this large are effectively infinite.
+    if np.abs([actions.low, actions.high]).max() >= 1e9:
         bounds = describe_range(actions.low.ravel(), actions.high.ravel())
-        remedy = "Give it real bounds, or take them from the data with --env-id none."
+        remedy = "Give it realistic bounds, or take them from the dataset with --env-id none."
         raise UserError(f"{env_id} needs bounded Box actions, but has {bounds}. {remedy}")
-    with explain(f"Could not step {env_id}", "Mend it, or train without it: --env-id none"):
+    with explain(
+        f"Could not step {env_id}",
+        "Fix the environment, or train without it by using --env-id none.",
+    ):
         env.reset(seed=0)
         _, reward, *_ = env.step((actions.low + actions.high) / 2)
     _as_number(reward)
 
 
 def _as_number(reward: Any) -> float:
-    """An environment's reward as a float, even if it came as an array or tensor of one element."""
+    """Convert a reward to a float, even if it is an array or tensor with one element."""
     try:
         return float(reward.item() if hasattr(reward, "item") else np.asarray(reward).item())
     except (TypeError, ValueError, RuntimeError):
         problem = f"The environment's reward must be one number, not {reward!r}"
-        raise UserError(f"{problem}. Combine its parts in step().") from None
+        raise UserError(f"{problem}. Make step() return a single number.") from None
 
 
 def rollout(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seed: int) -> Columns:
-    """One episode, in D4RL's layout."""
+    """Run one episode with the policy `act`, and return it as arrays in D4RL's layout."""
     obs, _ = env.reset(seed=seed)
     rows = []
     terminated = truncated = False
@@ -175,23 +211,26 @@ def rollout(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seed: int) ->
 
 
 def time_limit(env: gym.Env | None) -> int:
-    """The most steps that an episode can have."""
+    """Return the maximum length of an episode, or a huge number if there is no environment."""
     return 2**62 if env is None else env.get_wrapper_attr("_max_episode_steps")
 
 
 def describe_range(low: ArrayLike, high: ArrayLike) -> str:
-    """Each axis's interval or, if there are many, the one that holds them all."""
+    """Format bounds as an interval for each dimension, such as "[0, 1] x [-2, 2]".
+
+    With more than six dimensions, the result is one interval that contains them all.
+    """
     intervals = np.column_stack([low, high])
     if len(intervals) > 6:
         intervals = np.array([[intervals.min(), intervals.max()]])
     return " x ".join(f"[{start:.4g}, {stop:.4g}]" for start, stop in intervals)
 
 
-# --- D4RL's own ---
+# --- D4RL's environments ---
 
 
 def make_d4rl_env(env_id: str, **kwargs: Any) -> gym.Env:
-    """One of D4RL's environments, rebuilt on Gymnasium."""
+    """Create the environment of a D4RL dataset, rebuilt on Gymnasium."""
     name, variety = env_id.split("-")[:2]
     task = TASKS[name]
     kwargs["max_episode_steps"] = 700 if variety == "umaze" else task.horizon
@@ -207,17 +246,22 @@ def make_d4rl_env(env_id: str, **kwargs: Any) -> gym.Env:
 
 
 def make_locomotion(gym_id: str, **kwargs: Any) -> gym.Env:
-    """v4 keeps D4RL's rules; v5 changes the alive bonus, a foot's friction and Ant's costs."""
-    env = gym.make(gym.spec(gym_id), **kwargs)  # given a spec, Gymnasium does not urge v5
+    """Create HalfCheetah, Hopper, Walker2d or Ant with D4RL's physics and observations.
+
+    `gym_id` names a v4 environment, because v4 keeps D4RL's rules. Gymnasium's v5 changes the
+    reward for staying alive, the friction of one of Walker2d's feet, and Ant's costs.
+    """
+    # Passing a spec instead of an id avoids Gymnasium's advice to upgrade to v5.
+    env = gym.make(gym.spec(gym_id), **kwargs)
     restore_physics(cast("MujocoEnv", env.unwrapped))
-    if gym_id == "Ant-v4":  # D4RL's 84 contact forces are all zero
+    if gym_id == "Ant-v4":  # D4RL's observations end with 84 contact forces, all of them zero.
         space = Box(-np.inf, np.inf, (111,), np.float64)
         return gym.wrappers.TransformObservation(env, lambda obs: np.pad(obs, (0, 84)), space)
     return env
 
 
 def restore_physics(env: "MujocoEnv") -> None:
-    """Undo two changes that MuJoCo has made since D4RL was recorded."""
+    """Undo two changes that MuJoCo has made to its physics since D4RL was recorded."""
     # 1. A capsule used to weigh the same as a cylinder that is one radius longer.
     spec = mujoco.MjSpec.from_file(env.fullpath)
     model = spec.compile()
@@ -229,21 +273,23 @@ def restore_physics(env: "MujocoEnv") -> None:
             geom.size[:2] = radius, half_length + radius / 2
             geom.pos = capsule.pos
             geom.quat = capsule.quat
-            # Switch off the other two ways of placing it.
+            # A shape can also be placed in two other ways, which must not override these values.
             geom.fromto[0] = np.nan
             geom.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
     cylinders = spec.compile()
     for field in ["body_mass", "body_inertia", "body_ipos", "body_iquat"]:
         getattr(env.model, field)[:] = getattr(cylinders, field)
-    # 2. A contact's margin was the larger of its geoms' margins, and is now their sum.
+    # 2. A contact's margin, the distance at which two shapes start to interact, used to be the
+    # larger of the two shapes' margins. It is now their sum.
     env.model.geom_margin[:] /= 2
     mujoco.mj_setConst(env.model, env.data)
 
 
 class AntMaze(gym.Wrapper):
-    """Gymnasium's ant, with D4RL's walls, motors and goal."""
+    """D4RL's AntMaze, built from Gymnasium's ant with D4RL's walls, motors and goal."""
 
     def __init__(self, maze: str, **kwargs: Any) -> None:
+        """Build the maze called `maze`, which is "umaze", "medium" or "large"."""
         spec = mujoco.MjSpec.from_file(
             str(Path(gym.__file__).parent / "envs/mujoco/assets/ant.xml")
         )
@@ -273,28 +319,30 @@ class AntMaze(gym.Wrapper):
             restore_physics(cast("MujocoEnv", self.unwrapped))
 
     def reset(self, **kwargs: Any) -> tuple[np.ndarray, dict]:
-        """Start at the origin, and draw a goal."""
+        """Start an episode near the origin, and sample the goal's position."""
         obs, info = self.env.reset(**kwargs)
-        obs[3:7] /= np.linalg.norm(obs[3:7])  # the reset's noise leaves the quaternion off length
+        # The reset adds noise to the orientation quaternion, which must have a length of 1.
+        obs[3:7] /= np.linalg.norm(obs[3:7])
         self.goal = self.goal_cell + self.np_random.uniform(0, 1, 2)
         self.goal += self.np_random.uniform(0, 0.5, 2)
         return obs, info
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
-        """Pay 1 and end the episode at the goal."""
+        """Take a step. Reaching the goal gives a reward of 1 and terminates the episode."""
         obs, _, _, truncated, info = self.env.step(action)
         arrived = math.dist(obs[:2], self.goal) <= 0.5
         return obs, float(arrived), arrived, truncated, info
 
 
 class Adroit(gym.Wrapper):
-    """An Adroit task of gymnasium-robotics, with D4RL's reward and ending."""
+    """An Adroit hand task from gymnasium-robotics, with D4RL's reward and termination rule."""
 
     def __init__(self, name: str, env: gym.Env) -> None:
+        """Wrap the task called `name`, and find out whether its reward needs correcting."""
         super().__init__(env)
         self.name = name
-        # Some releases reward the palm's distance from the object, which D4RL penalises.
-        # Moving the palm far away for one step shows which kind this is.
+        # Some releases of gymnasium-robotics reward the palm's distance from the object, which D4RL
+        # penalises. Moving the palm far away for one step reveals the sign.
         hand = cast("MujocoEnv", env.unwrapped)
         palm = hand.model.site("S_grasp")
         home = palm.pos.copy()
@@ -304,7 +352,7 @@ class Adroit(gym.Wrapper):
         self.wrong_sign = reward > 100
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, SupportsFloat, bool, bool, dict]:
-        """Turn the palm's reward into a penalty if need be, and end when the pen is dropped."""
+        """Take a step, correct the reward if necessary, and terminate if the pen is dropped."""
         obs, reward, terminated, truncated, info = self.env.step(action)
         if self.wrong_sign:
             reach = {"door": obs[35:38], "hammer": obs[33:36] - obs[36:39], "relocate": obs[30:33]}
@@ -314,7 +362,11 @@ class Adroit(gym.Wrapper):
 
 
 def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
-    """Franka Kitchen with D4RL's four subtasks, noise and observations."""
+    """Create Franka Kitchen with D4RL's four subtasks, observation noise and observations.
+
+    If `mixed` is true, the last subtask is the bottom burner instead of the slide cabinet, as in
+    kitchen-mixed-v0.
+    """
     version = mujoco.__version__
     loads = tuple(map(int, version.split(".")[:2])) < (3, 12)
     require(loads, f"Kitchen does not load on mujoco {version}. Run: pip install 'mujoco<3.12'")
@@ -327,7 +379,8 @@ def make_kitchen(gym_id: str, mixed: bool, **kwargs: Any) -> gym.Env:
         goal[kitchen.OBS_ELEMENT_INDICES[task]] = kitchen.OBS_ELEMENT_GOALS[task]
 
     def as_in_d4rl(obs: dict[str, np.ndarray]) -> np.ndarray:
-        robot = obs["observation"][:9]  # positions, without the velocities that follow them
+        """Convert an observation to D4RL's 60 values: the robot, the objects and the goal."""
+        robot = obs["observation"][:9]  # D4RL keeps the positions, but not the velocities.
         objects = obs["observation"][18:39]
         return np.concatenate([robot, objects, goal])
 

@@ -1,4 +1,4 @@
-"""Short messages for the faults that a user can mend."""
+"""Report the problems that a user can fix as short errors and warnings."""
 
 import errno
 import importlib
@@ -12,11 +12,11 @@ from tqdm import tqdm
 
 
 class UserError(Exception):
-    """A fault that the user can mend, shown without a traceback."""
+    """An error that the user can fix. The scripts print its message without a traceback."""
 
 
 def require(condition: object, message: str) -> None:
-    """Refuse to go on unless `condition` holds."""
+    """Raise a UserError with `message` unless `condition` is true."""
     if not condition:
         raise UserError(message)
 
@@ -27,37 +27,41 @@ def warn(message: str) -> None:
 
 
 def shorten(items: list[str], most: int = 12) -> str:
-    """The first of `items`, and how many more there are."""
+    """Join the first `most` items with commas, and say how many more there are."""
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
 
 
 def cause(error: BaseException) -> str:
-    """The first sentence of the first error in a chain."""
+    """Return the first sentence of the original error in a chain of exceptions."""
     while error.__context__:
         error = error.__context__
     return re.split(r"\. |\n", str(error))[0] or repr(error)
 
 
 def _is_full_disk(error: BaseException | None) -> bool:
-    """Whether an error means that the disk, or the user's quota on it, is full."""
+    """Return whether an error means that the disk, or the user's quota on it, is full."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 @contextmanager
 def explain(problem: str, remedy: str) -> Iterator[None]:
-    """Files and other people's libraries fail in many ways. Turn any into a two-line UserError."""
+    """Turn an exception in the `with` block into a UserError that states `problem` and `remedy`.
+
+    Use this around files and other libraries, which can fail in many ways. A UserError, a
+    MemoryError or an error from a full disk passes through unchanged.
+    """
     try:
         yield
     except (UserError, MemoryError):
         raise
     except Exception as error:
-        if _is_full_disk(error):  # to which the remedy would not apply
+        if _is_full_disk(error):  # The remedy would not help with a full disk.
             raise
         raise UserError(f"{problem} ({cause(error)}).\n{remedy}") from error
 
 
 def optional(module: str, package: str) -> ModuleType:
-    """Import a module that only some runs need."""
+    """Import an optional `module`, or raise a UserError that says how to install `package`."""
     with explain(f"Could not import {module}", f"Install it with: pip install '{package}'"):
         return importlib.import_module(module)

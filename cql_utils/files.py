@@ -1,4 +1,4 @@
-"""Finding users' files, and writing them safely in spite of crashes and other processes."""
+"""Resolve users' paths, and write files safely despite crashes and other processes."""
 
 import os
 import sys
@@ -13,13 +13,16 @@ from cql_utils.errors import warn
 
 
 def user_path(path: str | Path) -> Path:
-    """A path with its leading ~ read as the home folder, unless it exists as it is written."""
+    """Expand a leading ~ to the home folder, unless the path exists exactly as it is written."""
     return Path(path if os.path.exists(path) else os.path.expanduser(path))
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` only once it is written whole."""
+    """Yield a temporary path to write to, and rename it to `path` if the `with` block succeeds.
+
+    A crash therefore never leaves a half-written file at `path`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
         scratch = Path(folder, path.name)
@@ -31,7 +34,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def waiting_lock(path: Path) -> Iterator[None]:
-    """Hold a lock, and say so if another process has it first."""
+    """Hold the file lock at `path`, printing a message if we must wait for another process."""
     lock = filelock.FileLock(path)
     if can_lock(path.parent):
         try:
@@ -46,16 +49,23 @@ def waiting_lock(path: Path) -> Iterator[None]:
 
 
 def can_lock(folder: Path) -> bool:
-    """Whether the file system has locks, with a warning if not. Some Lustre and NFS have none."""
+    """Return whether the folder's file system supports locks, and warn if it does not.
+
+    Some network file systems, such as Lustre and NFS, can be set up without locks.
+    """
     if sys.platform == "win32":
         return True
     import fcntl
 
-    # filelock's releases differ here: some raise, some wait for ever, and some leave stale locks.
+    # We test this ourselves because, where there are no locks, different releases of filelock raise
+    # an error, wait for ever or leave stale locks.
     with tempfile.TemporaryFile(dir=folder) as probe:
         try:
             fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            warn(f"{folder} has no file locks ({error.strerror}). Use it for one run at a time.")
+            warn(
+                f"{folder} does not support file locks ({error.strerror}). Make sure that only "
+                "one run uses it at a time."
+            )
             return False
     return True

@@ -1,4 +1,4 @@
-"""Minari's datasets, in D4RL's layout, and the environments that they were recorded in."""
+"""Load Minari datasets in D4RL's layout, and recreate the environments that recorded them."""
 
 import json
 import os
@@ -22,12 +22,13 @@ if TYPE_CHECKING:
 
 
 def minari_dataset(env_id: str) -> "MinariDataset | None":
-    """The Minari dataset of this id, or None if the id is of another kind."""
+    """Load the Minari dataset `env_id`, downloading it if necessary. Return None for other ids."""
     is_minari = "/" in env_id or (minari_folder(env_id) / "data").is_dir()
     if not is_minari or task_name(env_id) or env_id in gym.registry or ":" in env_id:
         return None
     minari = optional("minari", "minari[hdf5,hf]")
-    if os.environ.get("MINARI_DATASETS_PATH", "").startswith("~"):  # Minari would not expand it
+    # Minari does not expand a leading ~ itself.
+    if os.environ.get("MINARI_DATASETS_PATH", "").startswith("~"):
         os.environ["MINARI_DATASETS_PATH"] = str(minari_folder(""))
     with explain_minari(env_id), _one_run_at_a_time(env_id):
         return minari.load_dataset(env_id, download=True)
@@ -35,31 +36,34 @@ def minari_dataset(env_id: str) -> "MinariDataset | None":
 
 @contextmanager
 def _one_run_at_a_time(env_id: str) -> Iterator[None]:
-    """Wait for any run that is downloading the dataset. Minari would read its unfinished files."""
+    """Hold a lock on the dataset, so that Minari never reads another run's unfinished download."""
     store = minari_folder("")
     lock = store / f".{quote(env_id, safe='')}.lock"
     store.mkdir(parents=True, exist_ok=True)
     is_ours = os.access(store, os.W_OK) and (not lock.exists() or os.access(lock, os.W_OK))
-    with waiting_lock(lock) if is_ours else nullcontext():  # a shared store may be read-only
+    with waiting_lock(lock) if is_ours else nullcontext():  # A shared folder may be read-only.
         yield
 
 
 def minari_folder(env_id: str) -> Path:
-    """Where Minari keeps this dataset."""
+    """Return the folder in which Minari stores the dataset `env_id`."""
     if store := os.environ.get("MINARI_DATASETS_PATH"):
         return user_path(store) / env_id
     return Path.home() / ".minari/datasets" / env_id
 
 
 def explain_minari(env_id: str) -> AbstractContextManager:
-    """Give the remedy for a dataset that fails: Minari never fetches one that it has in part."""
-    remedy = "Check --env-id and the network. "
-    remedy += f"If the dataset is a download and {minari_folder(env_id)} exists, delete it."
+    """Return a context manager that turns a failure to load a Minari dataset into a UserError.
+
+    The message names the folder to delete, because Minari never repeats an incomplete download.
+    """
+    remedy = "Check --env-id and your network connection. "
+    remedy += f"If the dataset was downloaded and {minari_folder(env_id)} exists, delete it."
     return explain(f"Minari could not load {env_id}", remedy)
 
 
 def minari_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
-    """The dataset's own environment, showing only the observations that the dataset stores."""
+    """Create a Minari dataset's environment, with only the observations that the dataset stores."""
     env = dataset.recover_environment(eval_env=True, **_recorded_maze(dataset) | kwargs)
     _restore_margins(dataset, env)
     shown = env.observation_space
@@ -71,15 +75,17 @@ def minari_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
     shown_size = gym.spaces.flatdim(env.observation_space)
     require(
         stored_size == shown_size,
-        f"It stores {stored_size} observations, but its environment has {shown_size}.",
+        f"The dataset's observations have {stored_size} values, but those of its environment have "
+        f"{shown_size}.",
     )
     return env
 
 
 def _recorded_maze(dataset: "MinariDataset") -> dict[str, Any]:
-    """The options that give the evaluation maze the walls that the data was recorded between.
+    """Return the options that give the evaluation maze the same walls as the recorded maze.
 
-    The U-maze datasets of AntMaze store a mirror image (Farama-Foundation/Minari#304).
+    AntMaze's U-maze datasets store an evaluation maze that is a mirror image of the recorded one
+    (Farama-Foundation/Minari#304). For other datasets, the result is empty.
     """
     mazes = []
     for key in ("env_spec", "eval_env_spec"):
@@ -88,23 +94,27 @@ def _recorded_maze(dataset: "MinariDataset") -> dict[str, Any]:
     recorded, evaluated = mazes
     if not recorded or not evaluated or _walls(evaluated) == _walls(recorded):
         return {}
-    mirrored = [row[::-1] for row in evaluated]  # with its start and its goal
+    mirrored = [row[::-1] for row in evaluated]  # This also mirrors the start and the goal.
     if _walls(mirrored) == _walls(recorded):
         return {"maze_map": mirrored}
-    warn(f"{dataset.id} is evaluated in a maze whose walls differ from those in its data.")
+    warn(
+        f"{dataset.id} is evaluated in a maze whose walls differ from those of the maze in which "
+        "it was recorded."
+    )
     return {}
 
 
 def _walls(maze: list[list[int | str]]) -> list[list[bool]]:
-    """Which cells of a maze are walls. The others hold 0, or a letter for a start or a goal."""
+    """Mark the cells of a maze that are walls. Other cells hold 0, or a start or goal letter."""
     return [[cell == 1 for cell in row] for row in maze]
 
 
 def _restore_margins(dataset: "MinariDataset", env: gym.Env) -> None:
-    """If the dataset asks for a mujoco before 3.5, give its contacts the margins that they had.
+    """Restore the old contact margins, if the dataset requires a version of mujoco before 3.5.
 
-    A contact's margin was the larger of its two geoms' margins, and is now their sum. Halving
-    them undoes that only if all are equal, as they are in each of Gymnasium's own robots.
+    A contact's margin is the distance at which two shapes start to interact. It used to be the
+    larger of the two shapes' margins, and is now their sum. Halving the margins undoes this only if
+    they are all equal, as they are in each of Gymnasium's own robots.
     """
     margins = getattr(getattr(env.unwrapped, "model", None), "geom_margin", None)
     if margins is None or len(set(margins)) > 1:
@@ -116,10 +126,13 @@ def _restore_margins(dataset: "MinariDataset", env: gym.Env) -> None:
 
 
 def read_minari(dataset: "MinariDataset") -> Columns:
-    """A Minari dataset in D4RL's layout."""
-    require(isinstance(dataset.action_space, Box), f"{dataset.id} needs Box actions.")
+    """Read all the episodes of a Minari dataset into arrays in D4RL's layout."""
+    require(
+        isinstance(dataset.action_space, Box),
+        f"{dataset.id} does not have continuous (Box) actions. Choose a dataset that does.",
+    )
     space = dataset.observation_space
-    # The environment may list the keys in another order, and it is what the policy will see.
+    # The policy will see the environment's observations, whose keys may be in a different order.
     with suppress(Exception), minari_env(dataset) as env:
         space = env.observation_space
     episodes = []
@@ -140,7 +153,7 @@ def read_minari(dataset: "MinariDataset") -> Columns:
 
 
 def flatten_observations(space: gym.Space, obs: Any) -> np.ndarray:
-    """What Gymnasium's FlattenObservation gives, but for a whole episode at once."""
+    """Flatten a whole episode's observations, as Gymnasium's FlattenObservation does for one."""
     if isinstance(space, gym.spaces.Dict):
         return np.hstack([flatten_observations(space[key], obs[key]) for key in space])
     if isinstance(space, gym.spaces.Tuple):

@@ -1,4 +1,8 @@
-"""The file formats of the DQN Replay data, each read as a stream of rows."""
+"""Read the file formats of the DQN Replay dataset, each as a stream of rows.
+
+Dopamine's original format has a gzipped .npy file for each of the frames, actions, rewards and
+terminal flags. RL Unplugged's copy has gzipped TFRecord files, which it calls shards.
+"""
 
 import functools
 import gzip
@@ -17,28 +21,33 @@ from cql_utils.errors import explain, require
 
 
 class Row(NamedTuple):
-    """One step, as every source gives it."""
+    """One step of an Atari game, in the form that every data source yields."""
 
-    frame: np.ndarray  # [84, 84], the newest of the state's four
+    frame: np.ndarray  # [84, 84], the newest of the four frames in the observation
     action: int
     reward: float
     terminal: bool
-    end: bool  # the episode stops here, which it may also do because the file does
+    end: bool  # This is the episode's last row, whether it terminated or was truncated.
 
 
 FRAME_BYTES = 84 * 84
 # As in Dopamine, three blank rows go before an episode, to fill its first stacks of frames.
 PADDING = [Row(np.zeros((84, 84), np.uint8), 0, 0.0, False, False)] * 3
-REPAIR = "Restore it or, if it is a log of your own, see the layout in docs/your-data.md."
+REPAIR = "Restore the file or, if you recorded it yourself, see the layout in docs/your-data.md."
 
 
 def read_dopamine(path: Path) -> Iterator[Row]:
-    """Stream the DQN Replay checkpoint whose actions are in `path`, unpacking only as needed."""
+    """Yield the rows of a checkpoint in Dopamine's format, given the path of its action file.
+
+    The frames are decompressed only as far as the caller reads.
+    """
 
     def sibling(column: str) -> Path:
+        """Return the path of the checkpoint's file for `column`, such as "reward"."""
         return path.with_name(path.name.replace("action", column))
 
     def load_column(file: Path, size: int) -> np.ndarray:
+        """Load a file as a flat array, and check that it has `size` values."""
         array = load_array(file).ravel()
         require(len(array) == size, f"{file} has {len(array)} values, not {size}. {REPAIR}")
         return array
@@ -52,15 +61,19 @@ def read_dopamine(path: Path) -> Iterator[Row]:
         require(is_frames, f"{frames_path} has {dtype} {list(shape)}, not {wanted}. {REPAIR}")
         capacity = shape[0]
         actions = load_column(path, capacity)
-        require((actions % 1 == 0).all(), f"{path} has actions that are not indices. {REPAIR}")
+        require(
+            (actions % 1 == 0).all(), f"{path} has actions that are not whole numbers. {REPAIR}"
+        )
         rewards = load_column(sibling("reward"), capacity)
         terminals = load_column(sibling("terminal"), capacity) != 0
 
         def read_row(i: int) -> Row:
+            """Combine the next frame in the file with row `i` of the other arrays."""
             frame = np.frombuffer(file.read(FRAME_BYTES), np.uint8).reshape(84, 84)
             return Row(frame, actions[i], rewards[i], terminals[i], terminals[i])
 
-        # The buffer is a ring, and add_count gives its cursor, past which rows are stale.
+        # The replay buffer is circular. add_count gives the position of its newest row, and the
+        # rows after that are old or were never written.
         count_path = path.with_name(path.name.replace("$store$_action", "add_count"))
         if count_path != path and count_path.exists():
             added = load_column(count_path, 1)[0]
@@ -70,9 +83,11 @@ def read_dopamine(path: Path) -> Iterator[Row]:
 
 
 def until_unfilled(rows: Iterator[Row]) -> Iterator[Row]:
-    """The rows of a buffer, less the blank frames at its end that were never written."""
+    """Yield the rows of a replay buffer, except the blank, unfilled ones at its end."""
     has_begun = False
-    held_back = []  # padding and dark screens are blank too, but a lit frame follows them
+    # Padding and dark screens are also blank, so blank rows are held back until a later frame shows
+    # that the recording continues.
+    held_back = []
     for row in rows:
         held_back.append(row)
         is_lit = bool(row.frame.any())
@@ -85,14 +100,17 @@ def until_unfilled(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def load_array(path: Path) -> np.ndarray:
-    """A gzipped .npy file."""
+    """Load an array from a gzipped .npy file."""
     with explain(f"Cannot use {path}", REPAIR):
         return np.load(io.BytesIO(gzip.decompress(path.read_bytes())), allow_pickle=False)
 
 
 def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
-    """Stream an RL Unplugged shard, which has a record for each episode."""
-    if is_first:  # a later shard may start in the middle of an episode
+    """Yield the rows of an RL Unplugged shard, with blank padding rows after each episode.
+
+    Each record in the shard is one episode. `is_first` adds padding before the first episode too.
+    """
+    if is_first:  # A later shard may start in the middle of an episode.
         yield from PADDING
     for record in read_records(chunks):
         episode = _example_class().FromString(record).features.feature
@@ -108,13 +126,14 @@ def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
 
 
 def read_records(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Stream a gzip of TFRecords, pulling no more chunks than the caller needs."""
+    """Yield the records of a gzipped TFRecord file, reading no more chunks than are needed."""
     gunzip = zlib.decompressobj(wbits=31)
     buffer = bytearray()
     for chunk in chunks:
         buffer += gunzip.decompress(chunk)
         while True:
-            # 8 bytes of length and 4 of checksum, then the record, then 4 of its own checksum.
+            # A record has a 12-byte header (its length, and a checksum of the length), then its
+            # data, then a 4-byte checksum of the data.
             stop = 12 + int.from_bytes(buffer[:8], "little")
             if len(buffer) < stop + 4:
                 break
@@ -129,7 +148,7 @@ def read_records(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _checksum(data: bytes) -> bytes:
-    """The checksum of a TFRecord: a CRC-32C that is rotated and then offset."""
+    """Compute the checksum of a TFRecord, which is a CRC-32C that is rotated and then offset."""
     crc = crc32c.crc32c(data)
     rotated = (crc >> 15) | (crc << 17)
     return ((rotated + 0xA282EAD8) % 2**32).to_bytes(4, "little")
@@ -172,8 +191,8 @@ message_type {
 
 @functools.cache
 def _example_class() -> Any:
-    """The protobuf class of a record, which TensorFlow calls tf.train.Example."""
-    # Libraries that define it in protobuf's shared pool cannot be imported beside TensorFlow.
+    """Build the protobuf class of a record, which TensorFlow calls tf.train.Example."""
+    # A private pool is needed, because a definition in the shared one clashes with TensorFlow's.
     pool = descriptor_pool.DescriptorPool()
     pool.Add(text_format.Parse(_EXAMPLE_SCHEMA, descriptor_pb2.FileDescriptorProto()))
     return message_factory.GetMessageClass(pool.FindMessageTypeByName("Example"))

@@ -1,4 +1,4 @@
-"""The run folder: its name, its lock, its logs and its checkpoint."""
+"""Manage a run's folder: name it, lock it, and write and read its logs and checkpoint."""
 
 import copy
 import functools
@@ -31,35 +31,50 @@ if TYPE_CHECKING:
 
 Metrics = dict[str, float]
 FORMAT_VERSION = 1
-FOREIGN = "is from another script or a newer release. Use that, or another --run-dir."
+FOREIGN = (
+    "was saved by another script or a newer release. Continue the run with that script or "
+    "release, or use another --run-dir."
+)
 
 
 class _Agent(Protocol):
-    """What a checkpoint needs of either script's CQL."""
+    """The parts of either script's CQL agent that are needed to save and restore a checkpoint."""
 
     args: Any
     device: torch.device
     optimizer: torch.optim.Adam
 
-    def state_dict(self) -> dict[str, Any]: ...
-    def load_state_dict(self, state_dict: dict[str, Any]) -> object: ...
+    def state_dict(self) -> dict[str, Any]:
+        """Return the agent's parameters and buffers."""
+        ...
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> object:
+        """Restore the agent's parameters and buffers."""
+        ...
 
 
 def new_folder(env_id: str, exp_name: str, seed: int) -> Path:
-    """A name for a run that was given no --run-dir."""
-    task = re.sub(r'[<>:"/\\|?*]', "_", env_id)  # Windows allows none of these in a name
+    """Return the default folder for a run that has no --run-dir, without creating it."""
+    task = re.sub(r'[<>:"/\\|?*]', "_", env_id)  # Windows forbids these characters in file names.
     milliseconds = time.time_ns() // 10**6
     return Path(f"runs/{task}__{exp_name}__{seed}__{milliseconds}")
 
 
 def run_name(run_dir: Path) -> str:
-    """The folder's name, after its parents' if it is just a number, as a sweep's seeds are."""
+    """Return a display name for the run, which is normally the name of its folder.
+
+    If that name is only a number, as it is for each seed of a sweep, the names of two parent
+    folders are put before it.
+    """
     return "__".join(run_dir.absolute().parts[1:][-3:]) if run_dir.name.isdigit() else run_dir.name
 
 
 @contextmanager
 def claim(run_dir: Path) -> Iterator[None]:
-    """Keep other runs out of the folder. The system frees the lock however this one ends."""
+    """Create and lock the run's folder, so that no other run can use it at the same time.
+
+    The operating system releases the lock even if this process is killed.
+    """
     run_dir = user_path(run_dir)
     is_new = not run_dir.exists()
     run_dir.mkdir(parents=True, exist_ok=True)
@@ -69,7 +84,7 @@ def claim(run_dir: Path) -> Iterator[None]:
         if os.access(run_dir, os.W_OK) and can_lock(run_dir):
             lock.acquire()
     except filelock.Timeout:
-        remedy = "Wait for it, or use another --run-dir."
+        remedy = "Wait for it to finish, or use another --run-dir."
         raise UserError(f"Another run is using {run_dir}. {remedy}") from None
     try:
         yield
@@ -77,7 +92,7 @@ def claim(run_dir: Path) -> Iterator[None]:
         with suppress(OSError):
             Path(lock.lock_file).unlink(missing_ok=True)
             if is_new:
-                run_dir.rmdir()  # succeeds only if the run was refused before it wrote anything
+                run_dir.rmdir()  # This succeeds only if the run stopped before it wrote anything.
         lock.release()
 
 
@@ -85,8 +100,9 @@ def claim(run_dir: Path) -> Iterator[None]:
 def open_log(
     run_dir: Path, settings: dict[str, Any], stats: Mapping[str, Any], saved_step: int
 ) -> Iterator["SummaryWriter"]:
-    """Write run.json, and open TensorBoard's log, which --track copies to Weights & Biases."""
-    # This import loads TensorFlow if it is installed, unless `flags.as_a_program` has come first.
+    """Write run.json and yield a TensorBoard writer, which --track copies to Weights & Biases."""
+    # This import is here because it loads TensorFlow, if that is installed, unless
+    # `flags.as_a_program` has run first.
     from torch.utils.tensorboard import SummaryWriter
 
     run_dir = user_path(run_dir)
@@ -100,16 +116,16 @@ def open_log(
 
 
 def _versions() -> dict[str, str]:
-    """The version of each installed package. Of several copies, it is the one that Python uses."""
+    """Return the version of each installed package, using the copy that Python would import."""
     versions: dict[str, str] = {}
     seen = set()
-    for package in importlib.metadata.distributions():  # in the order in which Python searches
+    for package in importlib.metadata.distributions():  # They come in Python's search order.
         name = package.name
         module_name = re.sub(r"[-_.]+", "_", name or "").lower()
         if not name or module_name in seen:
             continue
         seen.add(module_name)
-        # A source checkout has no metadata, so an imported module's own word counts for more.
+        # A source checkout has no metadata, so an imported module's __version__ takes priority.
         imported = getattr(sys.modules.get(module_name), "__dict__", {}).get("__version__")
         versions[name] = str(imported) if isinstance(imported, str) else package.version
     return versions
@@ -133,10 +149,16 @@ def start_wandb(run_dir: Path, settings: dict[str, Any]) -> AbstractContextManag
     if id_file.exists():
         try:
             return start(id=id_file.read_text())
-        except Exception as error:  # a deleted run's id is refused, often as a mere timeout
-            warn(f"the Weights & Biases run cannot continue ({cause(error)}). Trying a new one.")
+        # The id of a deleted run is refused, and the error often looks like a timeout.
+        except Exception as error:
+            warn(
+                f"the Weights & Biases run could not be resumed ({cause(error)}). Starting a new "
+                "one."
+            )
     new_id = uuid.uuid4().hex
-    with explain("--track could not start", "Try: wandb login"):
+    with explain(
+        "--track could not start", "Check that you are logged in, by running: wandb login"
+    ):
         tracker = start(id=new_id)
     with atomic(id_file) as path:
         path.write_text(new_id)
@@ -150,7 +172,10 @@ def save_run(
     stats: Mapping[str, Any],
     history: list[Metrics],
 ) -> None:
-    """Write the policy, the metrics and, last so that the others are never older, a checkpoint."""
+    """Save the exported policy, the metrics and a checkpoint in the run's folder.
+
+    The checkpoint is written last, so that after a crash the other files are never older than it.
+    """
     run_dir = user_path(run_dir)
     on_cpu = copy.deepcopy(policy).cpu().requires_grad_(False)
     any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
@@ -189,7 +214,7 @@ def _write(save: Callable[[Any, io.BytesIO], None], value: object, path: Path) -
 
 
 def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
-    """What `save_run` left in the folder, or an empty dict."""
+    """Load the checkpoint in `run_dir`, or return an empty dict if there is none."""
     if run_dir is None:
         return {}
     path = user_path(run_dir) / "checkpoint.pt"
@@ -205,13 +230,18 @@ def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
 
 
 def restore(run_dir: Path, agent: _Agent, stats: Mapping[str, Any]) -> list[Metrics]:
-    """Load the run's checkpoint, if it has one, and return its evaluations so far."""
+    """Restore the agent, optimiser and random state from the run's checkpoint, if it has one.
+
+    Return the metrics of the evaluations so far. Raise a UserError if the run began with a
+    different dataset from the one that `stats` describes.
+    """
     saved = load_checkpoint(run_dir)
     if not saved:
         return []
     require(
         saved["dataset"]["checksum"] == stats["checksum"],
-        f"{run_dir} began with other data. Give the same --dataset, or another --run-dir.",
+        f"The run in {run_dir} began with other data. Give the same --dataset as before, or use "
+        "another --run-dir.",
     )
     agent.load_state_dict(saved["agent"])
     agent.optimizer.load_state_dict(saved["optimizer"])
@@ -222,14 +252,14 @@ def restore(run_dir: Path, agent: _Agent, stats: Mapping[str, Any]) -> list[Metr
 
 
 def load_weights(run_dir: str | Path) -> dict[str, torch.Tensor]:
-    """The agent's state in the folder's checkpoint."""
+    """Return the agent's state dict from the checkpoint in `run_dir`."""
     saved = load_checkpoint(run_dir)
-    require(saved, f"{run_dir} has no checkpoint.pt. Give a run's folder.")
+    require(saved, f"{run_dir} has no checkpoint.pt. Give the folder of a saved run.")
     return saved["agent"]
 
 
 def load_policy_buffers(run_dir: str | Path) -> dict[str, torch.Tensor]:
-    """The tensors with which the saved policy scales its inputs and outputs."""
+    """Load the observation statistics and action bounds that the run's saved policy uses."""
     saved = load_checkpoint(run_dir)
     if "policy_buffers" in saved:
         return saved["policy_buffers"]

@@ -1,4 +1,4 @@
-"""From columns in D4RL's layout to checked transitions, with actions in [-1, 1]."""
+"""Check arrays in D4RL's layout, and convert them to transitions with actions in [-1, 1]."""
 
 import zlib
 from itertools import pairwise
@@ -14,7 +14,7 @@ from cql_utils.errors import UserError, require, warn
 
 
 class Transitions(NamedTuple):
-    """A dataset as float32 arrays, in the order of the script's Batch."""
+    """A dataset as float32 arrays, in the same order as the fields of the script's Batch."""
 
     obs: np.ndarray
     actions: np.ndarray  # scaled to [-1, 1]
@@ -24,21 +24,27 @@ class Transitions(NamedTuple):
 
 
 class DatasetStats(TypedDict):
-    """What run.json and the checkpoint record of the data."""
+    """The statistics of a dataset, as saved in run.json and in the checkpoint."""
 
     transitions: int
     episodes: int
     mean_return: float
-    scored_return: float  # the mean return as the environment would count it
-    checksum: int  # tells whether a resumed run has the same data
-    references: NotRequired[list[float | None]]  # the returns of random and of expert play
-    action_bounds: NotRequired[list[list[float]]]  # low and high, if there is no environment
+    scored_return: float  # This is the mean return, counted as an evaluation would count it.
+    checksum: int  # This shows whether a resumed run has the same data.
+    # These are the returns of a random and an expert policy.
+    references: NotRequired[list[float | None]]
+    # Without an environment, the lower and upper bounds are taken from the data.
+    action_bounds: NotRequired[list[list[float]]]
 
 
 def make_transitions(
     raw: Columns, env: gym.Env | None, env_id: str
 ) -> tuple[Transitions, DatasetStats]:
-    """The transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
+    """Convert arrays in D4RL's layout to transitions, and return them with their statistics.
+
+    Actions are scaled to [-1, 1], using the bounds of `env` or, if it is None, the range of the
+    data. If "next_observations" is missing, the last row of each truncated episode is dropped.
+    """
     data = check_arrays(raw, env)
     rewards = data["rewards"]
     terminals = data["terminals"] != 0
@@ -47,14 +53,16 @@ def make_transitions(
         next_obs = data["next_observations"]
         keep = np.full(len(ends), True)
     else:
-        # The successor is the next row, unless that begins another episode. A terminal needs none.
+        # The next observation is in the next row, unless that row starts a new episode. A terminal
+        # row is kept anyway, because its target does not use the next observation.
         next_obs = np.roll(data["observations"], -1, axis=0)
         keep = terminals | ~ends
     require(
         keep.any(),
-        "Every row is a timeout, or is otherwise the last of its episode, so none has a next "
-        "observation. Set 'timeouts' only in an episode's last row, and check the column that it "
-        "was made from for blanks. For separate transitions, add 'next_observations'.",
+        "Every row is a timeout, or is the last of its episode for another reason, so no row has "
+        "a next observation. Set 'timeouts' only in an episode's last row, and check for blanks "
+        "in the column that you made it from. If the rows are unrelated transitions, add "
+        "'next_observations'.",
     )
 
     if env is None:
@@ -82,27 +90,33 @@ def make_transitions(
 
 
 def _scored_return(data: Columns, next_obs: np.ndarray, env: gym.Env | None, env_id: str) -> float:
-    """The data's mean return, counted as an evaluation counts the policy's."""
-    # A limit that we added says nothing about where the recorded episodes ended.
+    """Compute the dataset's mean return by the rules that an evaluation applies to the policy."""
+    # The default time limit that `make_env` adds says nothing about the recorded episodes.
     ends = episode_ends(data, None if _has_default_limit(env) else env, env_id)
     starts = np.flatnonzero([True, *ends[:-1]])
     rewards = data["rewards"].astype(float)
 
-    # The policy gets no more steps than the time limit, so neither does the data.
+    # An evaluation stops at the time limit, so the dataset's rewards after it are not counted.
     follows_on = (next_obs[:-1] == data["observations"][1:]).all(axis=1)
-    if follows_on.sum() > len(ends) / 2:  # shuffled rows have no place in an episode
+    # If the rows are shuffled, their positions in an episode are unknown.
+    if follows_on.sum() > len(ends) / 2:
         lengths = np.diff(starts, append=len(ends))
         steps = np.arange(len(ends)) - np.repeat(starts, lengths)
         rewards[steps >= time_limit(env)] = 0
 
     if task_name(env_id) in ("antmaze", "kitchen"):
-        # These store a reward at every step for which a goal is met, but score each goal once.
+        # These datasets store a reward at every step in which a goal is met, but an evaluation
+        # counts each goal only once.
         return float(np.maximum.reduceat(rewards, starts).mean())
     return float(np.add.reduceat(rewards, starts).mean())
 
 
 def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
-    """The arrays as finite float32, shaped [rows] or [rows, size] to fit the environment."""
+    """Check a dataset's arrays, and return them as float32, shaped [rows] or [rows, size].
+
+    Raise a UserError if an array is missing or empty, has the wrong shape for the other arrays or
+    the environment, or holds a value that is not finite.
+    """
     require_columns(raw)
     arrays = {key: np.atleast_1d(np.asarray(raw[key], np.float32)) for key in raw}
     rows = len(arrays["observations"])
@@ -125,33 +139,38 @@ def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
                 f"{subject} has {len(array)} rows but 'observations' has {rows}. {remedy}"
             )
         if array[0].size != size and env is not None and key in sizes:
-            remedy = "Give the data's own environment or, with no simulator, --env-id none."
+            remedy = (
+                "Give the environment that recorded the data or, with no simulator, --env-id none."
+            )
             raise UserError(
                 f"{subject} has {array[0].size} columns, but --env-id needs {size}. {remedy}"
             )
         require(array[0].size == size, f"{subject} has {array[0].size} columns. It needs {size}.")
         finite = np.isfinite(array.reshape(rows, -1)).all(axis=1)
-        require(finite.all(), f"{subject} is not finite in row {finite.argmin()}. Mend or drop it.")
+        require(
+            finite.all(),
+            f"{subject} is not finite in row {finite.argmin()}. Correct or remove that row.",
+        )
         arrays[key] = array.reshape(rows, size) if key in sizes else array.reshape(rows)
     return arrays
 
 
 def require_columns(raw: Columns) -> None:
-    """Refuse a dataset that lacks an essential column."""
+    """Raise a UserError if the dataset lacks observations, actions, rewards or terminals."""
     for key in REQUIRED:
         remedy = f"It needs {', '.join(REQUIRED)}, each as one array for all the steps."
         require(key in raw, f"The dataset has no '{key}'. {remedy}")
 
 
 def episode_ends(data: Columns, env: gym.Env | None, env_id: str) -> np.ndarray:
-    """Whether each row is the last of its episode, for whatever reason."""
+    """Mark the last row of each episode, whether the episode was terminated or truncated."""
     ends = np.full(len(data["rewards"]), False)
-    for key in ("timeouts", "cuts"):  # a mended log has "cuts" where its recording breaks off
+    for key in ("timeouts", "cuts"):  # A repaired log has "cuts" where its recording breaks off.
         ends |= data.get(key, 0) != 0
-    if task_name(env_id) != "antmaze":  # whose trajectories run on through the goal
+    if task_name(env_id) != "antmaze":  # AntMaze's trajectories continue after the goal.
         ends |= data["terminals"] != 0
     if "timeouts" not in data:
-        # Count the environment's time limit from each episode's start.
+        # Without timeouts, we assume that episodes were truncated at the environment's time limit.
         horizon = time_limit(env)
         for start, stop in pairwise([0, *np.flatnonzero(ends) + 1, len(ends)]):
             ends[start + horizon - 1 : stop : horizon] = True
@@ -160,7 +179,10 @@ def episode_ends(data: Columns, env: gym.Env | None, env_id: str) -> np.ndarray:
 
 
 def scale_actions(actions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Map the bounds to [-1, 1], with a warning if the actions seem to be in other units."""
+    """Scale actions from [low, high] to [-1, 1], clipping any that are out of bounds.
+
+    Warn if any are clipped, or if the actions and the bounds seem to be in different units.
+    """
     least = actions.min(axis=0)
     most = actions.max(axis=0)
     ranges = f"The actions span {describe_range(least, most)}"
@@ -172,6 +194,9 @@ def scale_actions(actions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.
         count = f"{outside} of the dataset's {actions.size} action values"
         warn(f"{count} were out of bounds, and have been clipped. {ranges}")
     elif in_unit_box or narrow:
-        warn(f"the actions may be in other units. {ranges} Convert them, or mend the bounds.")
+        warn(
+            f"the actions may be in other units than the environment's. {ranges} Convert the "
+            "actions, or correct the bounds."
+        )
     width = np.where(high > low, high - low, 1)
     return (2 * actions.clip(low, high) - (high + low)) / width

@@ -118,7 +118,10 @@ def test_checkpoints_are_found_in_numeric_order_and_a_shortfall_is_stated(capsys
         write_dopamine(number=number, action=action)
     data, _ = load(dataset="Pong", num_checkpoints=50)
     assert data.actions[data.valid].unique_consecutive().tolist() == [1, 2, 3]
-    assert "first 50 checkpoints, but found these 3: [0, 2, 10]" in capsys.readouterr().err
+    assert (
+        "first 50 checkpoints, but these 3 were found and will be used: [0, 2, 10]"
+        in capsys.readouterr().err
+    )
 
 
 def test_data_from_another_game_is_refused_by_name():
@@ -227,7 +230,7 @@ def test_the_demo_heeds_the_flags_that_choose_the_data():
 
 
 def test_a_game_that_the_host_lacks_is_named(server):
-    with pytest.raises(UserError, match="Gravitar/run_3-00000-of-00049 gave HTTP 404"):
+    with pytest.raises(UserError, match="Gravitar/run_3-00000-of-00049 returned HTTP 404"):
         load(env_id="gravitar", data_run=3, data_fraction=0.01)
 
 

@@ -36,7 +36,7 @@ def test_with_no_locks_a_run_downloads_and_trains_with_a_warning(code, server, m
     monkeypatch.setattr(fcntl, "flock", refuse)
     monkeypatch.setattr(h5py, "File", File)
     assert run(env_id="hopper-medium-v0", dataset=None)["step"] == 4
-    assert capsys.readouterr().err.count("has no file locks") == 2
+    assert capsys.readouterr().err.count("does not support file locks") == 2
     assert not Path("run/run.lock").exists()
 
 

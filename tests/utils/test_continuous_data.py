@@ -143,7 +143,7 @@ def test_actions_out_of_bounds_are_clipped_and_counted(capsys):
         ({"observations": np.zeros((20, 5))}, "5 columns, but --env-id needs 2"),
         ({"observations": np.zeros((0, 2))}, "empty"),
         ({"terminals": np.zeros(20), "timeouts": np.ones(20)}, "Every row is a timeout"),
-        ({"rewards": np.array(["a"] * 20)}, "data.npz is not a whole"),
+        ({"rewards": np.array(["a"] * 20)}, "data.npz is not a complete"),
     ],
 )
 def test_bad_arrays_are_refused_by_name(changes, message):
@@ -156,7 +156,7 @@ def test_bad_arrays_are_refused_by_name(changes, message):
 def test_truncated_and_empty_files_are_refused_by_name(name, share):
     path = Path(save(arrays(), name))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(UserError, match=f"{name} is not a whole"):
+    with pytest.raises(UserError, match=f"{name} is not a complete"):
         array_files.read_file(path)
 
 
@@ -165,7 +165,7 @@ def test_a_pickled_array_is_never_unpickled():
         def __reduce__(self):
             return os.mkdir, ("unpickled",)
 
-    with pytest.raises(UserError, match="not a whole"):
+    with pytest.raises(UserError, match="not a complete"):
         load(arrays(rewards=np.array([Trap()] * 20)))
     assert load(arrays(infos=np.array([Trap()])))[1]["episodes"] == 4
     assert not Path("unpickled").exists()

@@ -87,7 +87,7 @@ def test_the_next_run_continues_where_one_gave_up(script, server):
 @both
 def test_a_login_page_leaves_the_bytes_so_far_as_they_were(script, server):
     server.faults = ["cut", "login"]
-    with pytest.raises(UserError, match="gave a web page"):
+    with pytest.raises(UserError, match="returned a web page"):
         download(script)
     assert download(script) == server.files[server.requests[0][0]]
     assert server.requests[2] == server.requests[1]
@@ -96,7 +96,7 @@ def test_a_login_page_leaves_the_bytes_so_far_as_they_were(script, server):
 @both
 def test_a_missing_file_is_asked_for_once(script, server):
     server.files = {}
-    with pytest.raises(UserError, match="gave HTTP 404"):
+    with pytest.raises(UserError, match="returned HTTP 404"):
         download(script)
     assert len(server.requests) == 1
 
@@ -206,7 +206,7 @@ def test_two_versions_of_a_file_are_never_spliced(heeds_if_range, server, no_che
 
 def test_a_host_that_always_cuts_and_never_vouches_is_given_up(server, no_checksum):
     server.faults, server.version_header = ["cut"] * 9, None
-    with pytest.raises(UserError, match="cannot say that the file is unchanged"):
+    with pytest.raises(UserError, match="cannot confirm that the file is unchanged"):
         download(cql_continuous)
     assert len(server.requests) == 3
 
@@ -258,7 +258,7 @@ def test_a_damaged_file_in_either_cache_is_named_and_then_fetched_again(server, 
     assert download(cql_atari) == content
 
     Path("cache/hopper_medium.hdf5").write_bytes(hosted[:9000])
-    with pytest.raises(UserError, match=r"hopper_medium.hdf5 is not a whole.*\n.*delete it"):
+    with pytest.raises(UserError, match=r"hopper_medium.hdf5 is not a complete.*\n.*delete it"):
         run(env_id=D4RL_ID, dataset=None)
 
 
@@ -275,7 +275,7 @@ def test_retry_after_is_honoured_aloud_up_to_a_limit(script, status, server, mon
     server.faults = [(status, "120"), (status, in_a_minute), (status, "soon")]
     download(script)
     assert slept == [120, pytest.approx(55, abs=5), 0.01]
-    assert "wait 120 s. Waiting." in capsys.readouterr().err
+    assert "wait 120 s. The download will continue after that." in capsys.readouterr().err
 
 
 @pytest.fixture
@@ -322,6 +322,6 @@ def test_a_read_only_atari_cache_serves_what_it_has(server, monkeypatch):
         monkeypatch.setattr(Path, name, refuse)
     monkeypatch.setattr(Path, "open", open_to_read)
     assert load(30) == expected
-    with pytest.raises(UserError, match="read-only, and is too short"):
+    with pytest.raises(UserError, match="incomplete and read-only"):
         load(150)
     assert len(server.requests) == 1

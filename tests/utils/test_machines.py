@@ -65,7 +65,7 @@ def test_a_gpu_without_bfloat16_or_kernels_is_refused(script, fail, monkeypatch)
     monkeypatch.setattr(
         torch.cuda, "is_bf16_supported", lambda including_emulation=True: including_emulation
     )
-    assert "Drop --bf16" in fail(cuda=True, bf16=True)
+    assert "Remove --bf16" in fail(cuda=True, bf16=True)
     monkeypatch.setattr(torch, "ones", no_kernels)
     assert "pytorch.org" in fail(cuda=True)
 

@@ -55,14 +55,14 @@ def test_a_log_is_told_from_a_reordered_or_standardised_one(warnings, env_id):
     assert not warnings({key: column[order] for key, column in log.items()}, env_id)
     mean, std = log["observations"].mean(axis=0), log["observations"].std(axis=0) + 1e-3
     for change in (lambda obs: obs[:, ::-1], lambda obs: (obs - mean) / std):
-        assert "may not be the environment's" in warnings(with_observations(log, change), env_id)
+        assert "may not match the environment's" in warnings(with_observations(log, change), env_id)
 
 
 def test_only_columns_that_differ_are_named_even_if_they_start_alike(capsys):
     order = [0, 1, 3, 2, *range(4, 11)]  # two joints' angles, which are both 0 at a reset
     log = with_observations(random_log("Hopper-v5"), lambda obs: obs[:, order])
     run(env_id="Hopper-v5", dataset=save(log, "log.npz"))
-    assert "whose columns 2, 3 (from 0)" in capsys.readouterr().err
+    assert ": columns 2, 3 (from 0)" in capsys.readouterr().err
 
 
 class Reach(gym.Env):
@@ -95,7 +95,7 @@ def test_a_dict_flattened_in_another_order_is_named(warnings):
 def test_successors_in_other_units_are_named(warnings):
     log = random_log("Pendulum-v1")
     said = warnings(log | {"next_observations": log["next_observations"] * [1, 1, 10]})
-    assert "unlike the observations. Compare their columns 2 " in said
+    assert "differently from the observations. Compare their columns 2 " in said
 
 
 def test_real_rows_and_the_demo_match_their_environments(warnings, reference):
@@ -156,7 +156,7 @@ FORMATS = {
     "torch": lambda path: torch.save({}, path),
     "gzip": lambda path: path.write_bytes(gzip.compress(b"")),
     "CSV": lambda path: path.write_text("obs,action\n1,2\n", encoding="utf-8-sig"),
-    "not a whole": lambda path: path.write_bytes(Path(save(arrays())).read_bytes()[:99]),
+    "not a complete": lambda path: path.write_bytes(Path(save(arrays())).read_bytes()[:99]),
 }
 
 
@@ -179,7 +179,7 @@ def load_atari(data_fraction=1.0, **columns):
 @pytest.mark.parametrize(
     ("changes", "warning"),
     [
-        (dict(reward=np.full(40, -200.0)), "reach 200 in size.*clip"),
+        (dict(reward=np.full(40, -200.0)), "reach 200 in magnitude.*clip"),
         (dict(observation=np.ones((40, 84, 84), "u1")), "all 0 or 1"),
         (dict(data_fraction=0.5), "first 20 of the 40 rows.*--data-fraction 1"),
     ],
@@ -196,7 +196,7 @@ def test_an_atari_log_in_other_units_or_cut_short_is_warned_of(changes, warning,
     [
         (dict(observation=np.ones((40, 84, 84), "f4")), r"has float32 \[40, 84, 84\], not uint8"),
         (dict(observation=np.ones((40, 4, 84, 84), "u1")), r"\[40, 4, 84, 84\], not uint8"),
-        (dict(action=np.full(40, 0.5)), "not indices"),
+        (dict(action=np.full(40, 0.5)), "not whole numbers"),
     ],
 )
 def test_an_atari_log_in_another_layout_is_told_the_layout(changes, message):
@@ -237,4 +237,4 @@ def test_a_wide_observation_is_compared_without_a_median_for_each_pair_of_column
     mismatches.compare_with_simulator(env, "Wide-v0", obs, actions, next_obs)
     assert not capsys.readouterr().err and sum(sizes) < 50 * obs.size
     mismatches.compare_with_simulator(env, "Wide-v0", obs[:, ::-1], actions, next_obs[:, ::-1])
-    assert "may not be the environment's" in capsys.readouterr().err
+    assert "may not match the environment's" in capsys.readouterr().err

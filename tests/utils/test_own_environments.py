@@ -100,6 +100,8 @@ def test_the_datas_long_episodes_are_scored_on_the_steps_that_the_policy_gets(tr
     ],
 )
 def test_only_a_misspelled_id_gets_a_suggestion(make, env_id, suggestion):
-    with pytest.raises(UserError, match="Did you mean" if suggestion else "not offered") as refusal:
+    with pytest.raises(
+        UserError, match="Did you mean" if suggestion else "not supported"
+    ) as refusal:
         make(env_id)
     assert str(refusal.value).partition("Did you mean ")[2].rstrip("?") == (suggestion or "")

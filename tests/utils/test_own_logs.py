@@ -116,7 +116,7 @@ def unfilled(log):
 MENDED = {
     "dones alone": (
         lambda log: without(log, "terminals", "timeouts") | {"done": log["timeouts"]},
-        "4 of its 4 ends are read as time limits",
+        "4 of its 4 episode ends are read as time limits",
     ),
     "unfilled": (unfilled, "800 of the 1,600 rows are left out"),
     "unfilled, by time": (lambda log: unfilled(by_time(log)), "800 of the 1,600 rows"),
@@ -151,7 +151,7 @@ SUSPECT = {
     ),
     "terminals at the limit": (
         lambda log: without(log, "timeouts") | {"terminals": log["timeouts"]},
-        "4 ends that look like time limits",
+        "4 episode ends that look like time limits",
     ),
     "both flags": (lambda log: log | {"terminals": log["timeouts"]}, "look like time limits"),
     "discounts": (lambda log: log | {"terminals": np.full(800, 0.99)}, "not all 0 or 1"),
@@ -211,7 +211,7 @@ def test_the_reading_is_reported(load, log):
     log["terminals"][49] = True
     said = load(SAME["short names"](log) | {"qpos": np.zeros(800)}).said
     assert "obs as observations" in said and "truncated as timeouts. Not read: qpos." in said
-    assert "1 end by a terminal, 4 by a time limit" in said
+    assert "1 end by termination and 4 by truncation" in said
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
