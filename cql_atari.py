@@ -352,6 +352,11 @@ class TaskSettings:
     data_fraction: float = 0.01  # use this fraction of each replay checkpoint, from its start
     num_checkpoints: int = 50  # use this many of the 50 replay checkpoints, from the first
     data_run: int = 1  # which of the five DQN runs recorded the dataset
+    quick: bool = False
+    """Use a preset that learns from pixels in about 15 minutes on one CPU core. It has a smaller
+    network, centred frames, a higher learning rate, a lower discount factor and shorter games, and
+    it evaluates an average of recent networks (--policy-tau). It leaves the dataset as it is."""
+    policy_tau: float = 1.0  # if below 1, evaluate and export a Polyak average of the network
 
 
 @dataclass(kw_only=True)
@@ -393,19 +398,38 @@ DEMO = dict(
     num_channels=16,
     center_frames=True,
 )
+QUICK = dict(
+    total_timesteps=16_000,
+    eval_frequency=4_000,
+    eval_episodes=10,
+    eval_max_steps=5_000,
+    cql_alpha=4.0,
+    gamma=0.95,
+    learning_rate=5e-4,
+    target_network_frequency=500,
+    policy_tau=0.002,
+    num_quantiles=20,
+    num_channels=8,
+    center_frames=True,
+)
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
-    """The demo's defaults, or the paper's alpha for the nearest of 1%, 10% and 20% of the data."""
-    if given.get("env_id") == "breakout-demo":
-        return DEMO
+    """Return the defaults that --env-id, the amount of data and --quick choose. --quick wins."""
+    is_demo = given.get("env_id") == "breakout-demo"
+    settings: dict[str, Any] = DEMO if is_demo else {"cql_alpha": _papers_alpha(given)}
+    return settings | QUICK if given.get("quick") else settings
+
+
+def _papers_alpha(given: dict[str, Any]) -> float:
+    """Return the alpha that the paper uses for about this much data: 1%, 10% or 20% of a run."""
     fraction = given.get("data_fraction", Args.data_fraction)
     share = fraction * given.get("num_checkpoints", Args.num_checkpoints) / 50
     if share < 0.03:
-        return {"cql_alpha": 4.0}
+        return 4.0
     if share < 0.15:
-        return {"cql_alpha": 1.0}
-    return {"cql_alpha": 0.5}
+        return 1.0
+    return 0.5
 
 
 def main(args: Args) -> Metrics:
@@ -423,7 +447,7 @@ def main(args: Args) -> Metrics:
             some_rows = data.valid[:: 1 + len(data.valid) // 2000]
             network.mean_frame.copy_(data.frames[some_rows].float().mean(dim=0))
         agent = CQL(num_actions, args, device, network)
-        policy = Policy(network)
+        policy = Policy(network if args.policy_tau == 1 else _add_averaged_network(agent))
         evaluation = functools.partial(evaluate, agent, policy, run_dir)
         metrics = train(agent, policy, data, stats, run_dir, evaluation)
     reports.print_summary(metrics, stats["mean_return"], None)
@@ -490,6 +514,8 @@ def train(
         progress = tqdm(steps, initial=saved_step, total=args.total_timesteps, mininterval=1)
         started = time.perf_counter()
         for step, loss in progress:
+            if hasattr(agent, "averaged_network"):
+                _update_averaged_network(agent, step, args.policy_tau)
             evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
             if step % LOG_FREQUENCY != 0 and not evaluating:
                 continue
@@ -554,6 +580,25 @@ class Policy(nn.Module):
         return self.network(obs).mean(dim=2).argmax(dim=1)
 
 
+def _add_averaged_network(agent: CQL) -> nn.Module:
+    """Give the agent a copy of its network, which `train` keeps as an average of recent networks.
+
+    At a high learning rate, the average plays more steadily. Training itself never uses it.
+    """
+    average = copy.deepcopy(agent.network).requires_grad_(False)
+    agent.add_module("averaged_network", average)  # so that checkpoints hold it
+    return average
+
+
+@torch.no_grad()
+def _update_averaged_network(agent: CQL, step: int, tau: float) -> None:
+    """Move the averaged network a fraction `tau` of the way to the network."""
+    average = agent.get_submodule("averaged_network")
+    fraction = max(tau, 1 / step)  # at first, this gives the plain mean of the networks so far
+    for slow, fast in zip(average.parameters(), agent.network.parameters()):
+        slow.lerp_(fast, fraction)
+
+
 @torch.no_grad()
 def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
     """Play one game in each environment. Taking the first to finish would favour short games."""
@@ -563,6 +608,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
     seed = int(rng.integers(2**30))
     playing = np.full(games, True)
     returns = np.zeros(games)
+    clipped = np.zeros(games)  # the dataset and Q count rewards clipped to [-1, 1]
     discounted = np.zeros(games)
     first_game = []  # its actions, for the video
     with closing(atari_envs.make_envs(args.env_id, games)) as envs:
@@ -576,7 +622,8 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
                 first_game.append(actions[:1])
             obs, rewards, terminated, truncated, _ = envs.step(actions)
             returns += playing * rewards
-            discounted += playing * rewards.clip(-1, 1) * args.gamma**step  # clipped, as Q is
+            clipped += playing * rewards.clip(-1, 1)
+            discounted += playing * rewards.clip(-1, 1) * args.gamma**step
             playing &= ~(terminated | truncated)
             if not playing.any():
                 break
@@ -585,6 +632,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
         atari_envs.film(args.env_id, seed, first_game, video)
     return {
         "eval/episodic_return": returns.mean().item(),
+        "eval/clipped_return": clipped.mean().item(),
         "eval/q_estimate": start_q.amax(dim=1).mean().item(),
         "eval/discounted_return": discounted.mean().item(),
     }
@@ -595,8 +643,9 @@ def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
     weights = runs.load_weights(run_dir)
     args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
     agent = CQL(len(weights["network.head.bias"]) // args.num_quantiles, args)
+    network = agent.network if args.policy_tau == 1 else _add_averaged_network(agent)
     agent.load_state_dict(weights)
-    return agent, Policy(agent.network)
+    return agent, Policy(network)
 
 
 # --- The command line ---

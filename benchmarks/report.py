@@ -1,4 +1,4 @@
-"""Turn a sweep's learning curves into a table and a plot."""
+"""Turn a sweep's learning curves into a table, a plot and a CSV file."""
 
 import csv
 from collections import defaultdict
@@ -14,11 +14,12 @@ Curves = dict[tuple[str, str, int], Curve | None]
 
 
 def score(line: dict[str, float]) -> float:
-    """The normalised score, or else the return; a run with no simulator has neither."""
+    """Return an evaluation's normalised score, or else its return, or NaN with no simulator."""
     return line.get("eval/normalized_score", line.get("eval/episodic_return", np.nan))
 
 
 def by_seed(curves: Curves) -> dict[tuple[str, str], list[Curve | None]]:
+    """Group the curves by dataset and variant, with one entry for each seed."""
     groups = defaultdict(list)
     for (dataset, variant, _), curve in curves.items():
         groups[dataset, variant].append(curve)
@@ -26,14 +27,14 @@ def by_seed(curves: Curves) -> dict[tuple[str, str], list[Curve | None]]:
 
 
 def spread(values: list[float]) -> str:
-    """The mean and the sample standard deviation."""
+    """Format the mean and the sample standard deviation of `values`."""
     style = ".1f" if all(abs(value) < 1e5 for value in values) else ".1e"
     mean = f"{np.mean(values):{style}}" if values else ""
     return f"{mean} ± {np.std(values, ddof=1):{style}}" if len(values) > 1 else mean
 
 
 def table(curves: Curves) -> str:
-    """Last scores, never best ones: choosing the best checkpoint would need the environment."""
+    """Tabulate the last scores. Choosing the best checkpoint would need the environment."""
     with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
         published = {row.pop("dataset"): row for row in csv.DictReader(file)}
     rows = [
@@ -52,8 +53,33 @@ def table(curves: Curves) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
+def write_csv(curves: Curves, path: Path) -> None:
+    """Save a line for each evaluation of each finished run."""
+    lines = []
+    for (dataset, variant, seed), curve in curves.items():
+        for metrics in curve or []:
+            rounded = {name: f"{value:.5g}" for name, value in metrics.items() if name != "step"}
+            run = {"dataset": dataset, "variant": variant, "seed": seed, "step": metrics["step"]}
+            lines.append(run | rounded)
+    names = list(dict.fromkeys(name for line in lines for name in line))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, names, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(lines)
+
+
+def read_csv(path: Path) -> Curves:
+    """Load the curves that `write_csv` saved."""
+    curves: dict[tuple[str, str, int], Curve] = defaultdict(list)
+    with path.open(encoding="utf-8", newline="") as file:
+        for line in csv.DictReader(file):
+            run = line.pop("dataset"), line.pop("variant"), int(line.pop("seed"))
+            curves[run].append({name: float(value) for name, value in line.items() if value})
+    return dict(curves)
+
+
 def draw_band(axes: Any, seeds: list[Curve], measure: Any, **style: Any) -> None:
-    """The mean over seeds, shaded from the lowest to the highest."""
+    """Draw the mean over the seeds, with a band from the lowest seed to the highest."""
     steps = sorted(set.intersection(*({line["step"] for line in curve} for curve in seeds)))
     values = np.array(
         [[measure(line) for line in curve if line["step"] in steps] for curve in seeds]
@@ -66,6 +92,7 @@ def draw_band(axes: Any, seeds: list[Curve], measure: Any, **style: Any) -> None
 
 
 def plot(curves: Curves, path: Path) -> None:
+    """Save a figure with a panel for each dataset and a curve for each variant."""
     datasets = list(dict.fromkeys(dataset for dataset, _, _ in curves))
     columns, rows = min(len(datasets), 3), (len(datasets) + 2) // 3
     figure = Figure(figsize=(5 * columns, 3.5 * rows), layout="constrained")

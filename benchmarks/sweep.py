@@ -22,7 +22,7 @@ from typing import Any, Literal
 import submitit
 import torch
 import tyro
-from report import Curve, Curves, plot, table
+from report import Curve, Curves, plot, table, write_csv
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from cql_utils.errors import UserError, require
@@ -199,7 +199,8 @@ def main(sweep: Sweep) -> Curves:
     curves, name = {key: run.curve() for key, run in runs.items()}, sweep.grid or "results"
     (user_path(sweep.out) / f"{name}.md").write_text(table(curves))
     plot(curves, user_path(sweep.out) / f"{name}.png")
-    print(f"\n{table(curves)}\nCurves: {sweep.out}/{name}.png")
+    write_csv(curves, user_path(sweep.out) / f"{name}.csv")
+    print(f"\n{table(curves)}\nCurves: {sweep.out}/{name}.png and {name}.csv")
     return curves
 
 
@@ -227,7 +228,7 @@ if __name__ == "__main__":
     except KeyboardInterrupt:
         sys.exit("Interrupted. Repeat the command to continue. Jobs on Slurm keep running.")
     sys.exit(
-        "Error: some runs failed. Mend the causes above, and repeat the command."
+        "Error: some runs failed. Fix the causes above, and repeat the command."
         if None in results.values()
         else 0
     )

@@ -289,6 +289,32 @@ class Task(NamedTuple):
     preset: dict[str, Any]
 
 
+def _keep_averaging_by_hook(script: _Script) -> None:
+    """Make `main` call `averaged_actor`, as it once did, if a program replaces that or `train`.
+
+    Our `train` updates the averaged actor. A program's own would leave it untrained.
+    """
+    names = script.names
+    add_average = names.get("_add_averaged_actor")  # a copy of an earlier release has none
+    ours = {name: names.get(name) for name in ("train", "averaged_actor")}
+
+    def add_by_hook(agent: Any) -> Any:
+        names["_add_averaged_actor"] = add_average  # which `averaged_actor` itself calls
+        try:
+            vars(agent)["averages_by_itself"] = True
+            return names["averaged_actor"](agent, agent.args.policy_tau)
+        finally:
+            names["_add_averaged_actor"] = add_by_hook
+
+    def assign(name: str, value: Any) -> None:
+        now = names | {name: value}
+        is_replaced = any(now.get(each) is not ours[each] for each in ours)
+        names["_add_averaged_actor"] = add_by_hook if is_replaced else add_average
+
+    for name in ours:
+        script.on_assignment[name] = functools.partial(assign, name)
+
+
 def keep_continuous_names(names: dict[str, Any]) -> None:
     """Add the names of earlier releases to `names`, the globals of cql_continuous.py."""
     script = _Script(names, SHARED | CONTINUOUS)
@@ -352,6 +378,7 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
         _replace("d4rl", "download_from", old if old is download_from else stand_in)
 
     script.on_assignment["download_from"] = assign_download_from
+    _keep_averaging_by_hook(script)
 
     def as_batch(loaded: tuple) -> tuple:
         """Convert a pair of arrays and statistics to the old pair of a Batch and statistics."""

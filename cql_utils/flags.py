@@ -1,4 +1,4 @@
-"""The command line of any dataclass of settings: its defaults, its checks and its errors."""
+"""Turn a dataclass of settings into a command line, with its defaults, checks and errors."""
 
 import functools
 import math
@@ -22,9 +22,9 @@ from cql_utils import _setting_types, machine, runs
 from cql_utils.errors import UserError, _is_full_disk, cause, require, warn
 
 Settings = TypeVar("Settings")
-Values = dict[str, Any]  # of settings, by name
+Values = dict[str, Any]  # the values of settings, by name
 
-MAY_CHANGE = {  # between one part of a run and the next
+MAY_CHANGE = {  # the settings that may change when a run is resumed
     *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps"),
     *("run_dir", "exp_name", "dataset", "cuda", "compile", "torch_deterministic"),
     *("keep_policies", "capture_video", "track", "wandb_project_name", "wandb_entity"),
@@ -64,7 +64,7 @@ _ORIGINS: dict[int, _Origin] = {}  # by the object's id
 
 
 def flag(name: str) -> str:
-    """A setting's name on the command line."""
+    """Return a setting's name on the command line, such as --cql-alpha for cql_alpha."""
     return "--" + name.replace("_", "-")
 
 
@@ -99,7 +99,7 @@ def layered_defaults(preset: Callable[[Values], Values]) -> Callable[[Settings],
 
 
 def _is_a_record(cls: type, given: Values) -> bool:
-    """Whether `given` lists the whole algorithm as some release had it, as a run.json does."""
+    """Tell whether `given` sets the whole algorithm of some release, as a run.json does."""
     left_out = _plain_defaults(cls).keys() - given.keys()
     return left_out <= {*_NEWER_SETTINGS, *MAY_CHANGE, "seed", "env_id"}
 
@@ -116,7 +116,7 @@ def mark_as_layered(settings: object) -> None:
 
 
 def saved_settings(cls: type, run_dir: str | Path | None) -> Values:
-    """The settings of the run in this folder, or an empty dict."""
+    """Return the settings of the run saved in `run_dir`, or an empty dict if there is none."""
     saved = runs.load_checkpoint(run_dir).get("args")
     if not saved:
         return {}
@@ -127,13 +127,13 @@ def saved_settings(cls: type, run_dir: str | Path | None) -> Values:
 
 
 def _plain_defaults(cls: type) -> Values:
-    """The dataclass's own defaults, before any preset."""
+    """Return the dataclass's own defaults, before any preset is applied."""
     return {field.name: field.default for field in fields(cls)}
 
 
 def defaults_for(cls: type[Settings], argv: list[str]) -> Settings:
-    """The defaults that follow from the flags in `argv`, found by parsing them once."""
-    in_notebook = any(word == "-f" or word.startswith("--f=") for word in argv)  # a kernel's flag
+    """Parse `argv` a first time, to find the preset or saved run that supplies the defaults."""
+    in_notebook = any(word == "-f" or word.startswith("--f=") for word in argv)  # Jupyter's flag
     require(
         not in_notebook, "in a notebook, call main(Args(...)) in place of cli(). See docs/usage.md."
     )
@@ -198,7 +198,7 @@ def convert_types(settings: Any) -> None:
 
 
 def check_values(values: Values) -> None:
-    """Refuse settings that make no sense."""
+    """Raise a UserError for the first setting whose value is out of range."""
     for names, wanted, is_valid in _RULES:
         check(values, names, wanted, is_valid)
     alpha = values["cql_alpha"]
@@ -242,14 +242,14 @@ def warn_of_missed_presets(settings: Any, preset: Callable[[Values], Values]) ->
             listed = ", ".join(f"{name}={wanted[name]}" for name in missed)
             warn(
                 f"{chooser}={value} would choose {listed}, which this run does not use. If that is "
-                f"not meant, give {chooser} to Args(...) itself: presets are applied only there."
+                f"a mistake, pass {chooser} to Args(...), since presets are applied only there."
             )
 
 
 @contextmanager
 def as_a_program(memory_flags: str) -> Iterator[None]:
-    """Take the process over for one run, whose errors are then short messages."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too cleans up
+    """Set up the process for one run, and turn that run's errors into short messages."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     machine.keep_freed_memory()
     if "tensorflow" not in sys.modules:
         # This name tells TensorBoard not to load TensorFlow, which is slow and prints warnings.

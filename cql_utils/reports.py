@@ -95,11 +95,14 @@ def print_summary(metrics: Metrics, data_return: float | None, data_score: float
     value = f"predicted {metrics['eval/q_estimate']:.2f}"
     if "eval/episodic_return" in metrics:
         score = metrics.get("eval/normalized_score")
-        print(f"Policy:  {_describe(metrics['eval/episodic_return'], score)}")
+        policy = _describe(metrics["eval/episodic_return"], score)
+        if "eval/clipped_return" in metrics:
+            policy += f", or {metrics['eval/clipped_return']:.1f} clipped as in the dataset"
+        print(f"Policy:  {policy}")
         print(f"Value:   {value}, actual {metrics['eval/discounted_return']:.2f}")
         return
     distance = metrics["eval/action_distance"]
-    print(f"Policy:  its actions are {distance:.1%} of their range from the data's, on average")
+    print(f"Policy:  its actions are {distance:.1%} of their range from the dataset's, on average")
     if "eval/data_discounted_return" in metrics:
         value += f", the dataset's discounted return {metrics['eval/data_discounted_return']:.2f}"
     print(f"Value:   {value}; gap {metrics['losses/cql_gap']:.2f} (the CQL penalty)")

@@ -1,4 +1,6 @@
+import copy
 import math
+from dataclasses import asdict
 from pathlib import Path
 
 import gymnasium as gym
@@ -6,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import CPU, agent_and_batch
+from helpers import CPU, agent_and_batch, checkpoint, run
 from literal_updates import quantile_loss as literal_quantile_loss
 
 import cql_atari as cql
@@ -93,10 +95,56 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
     monkeypatch.setattr(atari_envs, "make_envs", lambda *_: Games())
     agent = cql.CQL(3, cql.Args(num_channels=2, eval_episodes=2, gamma=0.5), CPU)
     means = cql.evaluate(agent, cql.Policy(agent.network), Path())
-    assert (means["eval/episodic_return"], means["eval/discounted_return"]) == (
-        20,
-        (1 + 2 - 0.5**6) / 2,
-    )
+    assert means["eval/episodic_return"] == 20 and means["eval/clipped_return"] == 4
+    assert means["eval/discounted_return"] == (1 + 2 - 0.5**6) / 2
+
+
+@pytest.mark.parametrize("alpha", [0.0, 4.0])
+def test_cloning_is_a_classifier_for_its_steps_and_then_the_usual_loss(alpha):
+    agent, batch = agent_and_batch(cql, cql_alpha=alpha, bc_steps=2, learning_rate=0.01)
+    classifier = copy.deepcopy(agent.network)
+    optimizer = torch.optim.Adam(classifier.parameters(), 0.01, eps=3.125e-4)
+    for step in (1, 2):
+        agent.update(batch, step)
+        optimizer.zero_grad()
+        F.cross_entropy(classifier(batch.obs).mean(dim=2), batch.actions).backward()
+        optimizer.step()
+    torch.testing.assert_close(agent.network.state_dict(), classifier.state_dict())
+    usual = agent(batch)
+    assert agent.update(batch, 3) == usual != agent.cloning_loss(batch)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [{}, dict(data_fraction=1.0, num_checkpoints=4, dataset="log"), dict(env_id="breakout-demo")],
+)
+def test_quick_sets_the_learning_and_leaves_the_data(data):
+    plain, quick = (asdict(cql.Args(quick=quick, **data)) for quick in (False, True))
+    assert quick == plain | cql.QUICK | {"quick": True}
+    assert not cql.QUICK.keys() & {"dataset", "data_fraction", "num_checkpoints", "data_run"}
+
+
+def test_a_long_run_on_a_cpu_points_to_quick(capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    cql.start_run(cql.Args())
+    assert "--quick" in capsys.readouterr().err
+    cql.start_run(cql.Args(quick=True))
+    assert not capsys.readouterr().err
+
+
+def test_the_averaged_network_is_a_polyak_average_that_resumes_and_is_exported():
+    settings = dict(policy_tau=0.4, learning_rate=0.01)
+    expected = 0
+    for step, fraction in enumerate([1, 1 / 2, 0.4, 0.4], start=1):
+        run(cql, total_timesteps=step, **settings)
+        expected += fraction * (checkpoint()["agent"]["network.head.bias"] - expected)
+    exported = torch.export.load("run/policy.pt2").state_dict["network.head.bias"]
+    torch.testing.assert_close(exported, expected)
+    assert torch.equal(cql.load_agent("run")[1].network.head.bias, exported)
+
+    run(cql, run_dir="plain", learning_rate=0.01)  # averaging does not affect training
+    trained, plain = (checkpoint(name)["agent"]["network.head.bias"] for name in ("run", "plain"))
+    assert torch.equal(trained, plain) and not torch.equal(trained, exported)
 
 
 @pytest.mark.slow

@@ -124,3 +124,12 @@ def test_local_runs_heed_cpu_affinity_and_spread_over_the_gpus(monkeypatch):
     assert sweep.local_places(0, cuda=True) == ["GPU-1a2b", "3"]
     assert sweep.local_places(3, cuda=True) == ["GPU-1a2b", "3", "GPU-1a2b"]
     assert len(sweep.local_places(0, cuda=False)) == 3
+
+
+def test_curves_come_back_from_their_csv_without_the_failed_runs():
+    curves = {
+        ("a, b", "CQL", 1): [{"step": 1_234_567, "x": 0.5}, {"step": 12_500_000, "x": 3e10}],
+        ("c", "SAC", 2): [{"step": 1, "y": -2.0}],
+    }
+    report.write_csv(curves | {("c", "SAC", 3): None}, Path("curves.csv"))
+    assert report.read_csv(Path("curves.csv")) == curves

@@ -12,6 +12,7 @@ import sys
 from dataclasses import asdict, fields
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
+from unittest.mock import Mock
 
 import cloudpickle
 import numpy as np
@@ -34,7 +35,7 @@ import cql_continuous
 import cql_tabular
 from cql_utils import d4rl, downloads, envs, errors, runs
 
-FIRST, SECOND, THIRD = "e1560b2", "1856364", "ccf1062"
+FIRST, SECOND, THIRD, FOURTH = "e1560b2", "1856364", "ccf1062", "61a2a83"
 both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
 
 
@@ -105,13 +106,14 @@ def defined_in(source):
     return {name: node for name, node in nodes.items() if name[0] != "_" and name.isidentifier()}
 
 
-def test_every_name_and_argument_of_the_packaged_release_stays():
-    files = git("ls-tree", "-r", "--name-only", THIRD).decode().split()
+@pytest.mark.parametrize("release", [THIRD, FOURTH])
+def test_every_name_and_argument_of_a_packaged_release_stays(release):
+    files = git("ls-tree", "-r", "--name-only", release).decode().split()
     files = [file for file in files if re.fullmatch(r"cql_\w+(/[a-z]\w+)?\.py", file)]
     assert len(files) == 21
     for file in files:
         module = importlib.import_module(file.removesuffix(".py").replace("/", "."))
-        for name, node in defined_in(git("show", f"{THIRD}:{file}")).items():
+        for name, node in defined_in(git("show", f"{release}:{file}")).items():
             now = getattr(module, name)
             if isinstance(node, ast.FunctionDef):
                 before = [argument.arg for argument in node.args.args]
@@ -225,6 +227,27 @@ def test_a_changed_row_of_the_tasks_has_its_effect(monkeypatch):
     assert cql_continuous.TASKS["antmaze"].preset is cql_continuous.ANTMAZE
 
 
+def train_in_a_loop_of_its_own(agent, policy, data, stats, run_dir, evaluate):
+    for _ in cql_continuous.train_steps(agent, data, agent.args.total_timesteps):
+        pass
+    return evaluate()
+
+
+@pytest.mark.parametrize("release", [FOURTH])
+def test_the_averaged_actor_is_the_same_in_a_program_that_replaces_parts(released, monkeypatch):
+    settings = dict(quick=True, policy_lr=0.01, total_timesteps=30)
+    expected = run(released(cql_continuous), run_dir="old", **settings)["eval/episodic_return"]
+    assert run(**settings)["eval/episodic_return"] == expected
+    torch.testing.assert_close(checkpoint()["agent"], checkpoint("old")["agent"], rtol=0, atol=0)
+
+    wrapped = Mock(wraps=cql_continuous.averaged_actor)
+    for name, value in {"train": train_in_a_loop_of_its_own, "averaged_actor": wrapped}.items():
+        with monkeypatch.context() as patch:
+            patch.setattr(cql_continuous, name, value)
+            assert run(run_dir=name, **settings)["eval/episodic_return"] == expected
+    wrapped.assert_called_once()
+
+
 ON_THE_WAY = "open_log load_checkpoint print_settings check_args check choose_device print_summary"
 ON_THE_WAY += " health_warnings save_run restore claim atomic free_memory"
 
@@ -329,7 +352,7 @@ def test_a_released_run_continues_as_it_would_have(release, released, script):
         script.main(script.Args(run_dir="run", total_timesteps=steps))
     whole, continued = checkpoint("whole"), checkpoint("run")
     torch.testing.assert_close(continued["agent"], whole["agent"], rtol=0, atol=0)
-    assert continued["history"][-1].keys() == whole["history"][-1].keys()
+    assert continued["history"][-1].keys() >= whole["history"][-1].keys()
 
 
 def test_real_rows_give_the_same_transitions_and_no_new_warning(released, reference, capsys):

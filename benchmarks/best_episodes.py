@@ -1,0 +1,52 @@
+"""Keep the best episodes of a dataset, for the baseline of filtered behaviour cloning.
+
+    python benchmarks/best_episodes.py runs/remade/hopper-medium-replay.npz
+
+This writes hopper-medium-replay-best.npz beside each file. A file must be an .npz in D4RL's layout,
+with both `terminals` and `timeouts`, as remake.py writes it.
+"""
+
+import math
+import sys
+from pathlib import Path
+
+import numpy as np
+import tyro
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from cql_utils.d4rl import KEYS, Columns
+from cql_utils.errors import UserError, explain, require
+from cql_utils.files import atomic, user_path
+
+
+def best_episodes(data: Columns, fraction: float) -> Columns:
+    """Keep the given fraction of the complete episodes, those with the highest returns."""
+    ends = np.flatnonzero(np.logical_or(data["terminals"], data["timeouts"]))
+    require(len(ends), "The dataset has no complete episode.")
+    *episodes, _unfinished = np.split(np.arange(len(data["rewards"])), ends + 1)
+    episodes.sort(key=lambda rows: data["rewards"][rows].sum(), reverse=True)
+    count = math.ceil(round(fraction * len(episodes), 9))  # in floating point, 0.1 * 30 exceeds 3
+    kept = np.concatenate(episodes[:count])
+    return {key: column[kept] for key, column in data.items()}
+
+
+def main(files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1) -> None:
+    """Write NAME-best.npz beside each NAME.npz, with its best `fraction` of episodes."""
+    require(0 < fraction <= 1, f"--fraction must be above 0 and at most 1, not {fraction}.")
+    for path in map(user_path, files):
+        with explain(f"Cannot read {path}", f"It needs {', '.join(KEYS)}."), np.load(path) as file:
+            data = {key: file[key] for key in KEYS}
+        best = best_episodes(data, fraction)
+        out = path.with_name(f"{path.stem}-best.npz")
+        with atomic(out) as scratch:
+            np.savez(scratch, **best)
+        episodes = np.logical_or(best["terminals"], best["timeouts"]).sum()
+        mean_return = best["rewards"].sum() / episodes
+        print(f"{out}: {episodes:,} episodes, with a mean return of {mean_return:.0f}")
+
+
+if __name__ == "__main__":
+    try:
+        tyro.cli(main, description=__doc__)
+    except (UserError, OSError) as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,25 @@
+from pathlib import Path
+
+import best_episodes
+import numpy as np
+import pytest
+from helpers import arrays, save
+
+from cql_utils.errors import UserError
+
+
+def test_whole_episodes_are_ranked_by_return_and_an_unfinished_one_is_left_out():
+    # Thirty episodes of five steps, which end by termination and by time limit in turn.
+    returns = np.random.default_rng(0).permutation(30)
+    rewards = np.append(np.repeat(returns / 5, 5), [1000, 1000])
+    data = arrays(152, rewards=rewards, next_observations=np.zeros((152, 2)))
+    best_episodes.main((Path(save(data, "log.npz")),))
+    best = np.load("log-best.npz")
+    assert best["rewards"].reshape(-1, 5).sum(axis=1) == pytest.approx([29, 28, 27])
+    first = 5 * returns.argmax()
+    np.testing.assert_equal(best["actions"][:5], data["actions"][first : first + 5])
+
+
+def test_a_missing_array_is_named():
+    with pytest.raises(UserError, match=r"Cannot read .*data\.npz"):
+        best_episodes.main((Path(save(arrays(timeouts=None))),))
