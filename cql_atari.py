@@ -399,8 +399,8 @@ DEMO = dict(
     center_frames=True,
 )
 QUICK = dict(
-    total_timesteps=16_000,
-    eval_frequency=4_000,
+    total_timesteps=10_000,
+    eval_frequency=2_500,
     eval_episodes=10,
     eval_max_steps=5_000,
     cql_alpha=2.0,
@@ -409,7 +409,7 @@ QUICK = dict(
     target_network_frequency=500,
     policy_tau=0.002,
     num_quantiles=20,
-    num_channels=8,
+    num_channels=16,
     center_frames=True,
 )
 
