@@ -263,6 +263,7 @@ from typing import Any, get_args, get_type_hints
 
 import gymnasium as gym
 import tyro
+from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure, SubFigure
 
@@ -865,16 +866,20 @@ def draw(
     figure = Figure(figsize=(11, 8.5), layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False).flat
     draw_maps(top, problem, comparison, title, visited)
+    _draw_returns(bottom.add_subplot(), problem, comparison)
+    return figure
 
-    axes = bottom.add_subplot(xlabel="true return", ylabel="estimated return")
-    # The first five methods. The rest only evaluate CQL(H)'s policy again, far below these.
+
+def _draw_returns(axes: Axes, problem: Problem, comparison: dict[str, Tensor]) -> None:
+    """Draw each method's estimated return against its true return, for every dataset."""
+    axes.set(xlabel="true return", ylabel="estimated return")
+    # Draw the first five methods. The rest only evaluate CQL(H)'s policy again, far below these.
     for (name, values), colour in zip(comparison.items(), ["C7", "C3", "C1", "C9", "C0"]):
         estimated, true = (values @ problem.start).T.tolist()
         axes.scatter(true, estimated, color=colour, alpha=0.7, label=name)
     axes.axline((true[0], true[0]), slope=1, color="black", linewidth=0.8)
-    axes.set_title("From the start only: a point for each dataset. Above the line is too high.")
+    axes.set_title("Returns from the start state. A point above the line is an overestimate.")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    return figure
 
 
 def draw_maps(
@@ -898,8 +903,8 @@ def draw_maps(
     limit = max(maps.nan_to_num().abs().max().item(), 0.01)
     scale = SymLogNorm(linthresh=10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
     is_cliff = title.startswith("CliffWalking")
-    key = " S: start, C: cliff, G: goal." if is_cliff else ""
-    panel.suptitle(f"{title}: mean error. Red: too high. Blue: too low. Grey: no data.{key}")
+    key = "\nS is the start, C is the cliff and G is the goal." if is_cliff else ""
+    panel.suptitle(f"{title}: red states are overestimated, and grey ones have no data.{key}")
     all_axes = [panel.add_subplot(2, 2, index + 1) for index in range(len(names))]
     for axes, name, cells in zip(all_axes, names, maps.cpu().numpy()):
         image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", norm=scale)
@@ -909,7 +914,7 @@ def draw_maps(
         if is_cliff:
             for column, mark in enumerate("SCCCCCCCCCCG"):
                 axes.text(column, 3, mark, ha="center", va="center", backgroundcolor="0.7")
-    panel.colorbar(image, ax=all_axes, label="estimated - true", format="%g")
+    panel.colorbar(image, ax=all_axes, label="estimated minus true value", format="%g")
 
 
 # --- Errors, older programs and the command line ---

@@ -9,6 +9,7 @@ with both `terminals` and `timeouts`, as remake.py writes it.
 import math
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tyro
@@ -36,7 +37,7 @@ def main(files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1) -
     for path in map(user_path, files):
         with explain(f"Cannot read {path}", f"It needs {', '.join(KEYS)}."), np.load(path) as file:
             data = {key: file[key] for key in KEYS}
-        best = best_episodes(data, fraction)
+        best: dict[str, Any] = best_episodes(data, fraction)
         out = path.with_name(f"{path.stem}-best.npz")
         with atomic(out) as scratch:
             np.savez(scratch, **best)

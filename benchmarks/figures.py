@@ -1,134 +1,48 @@
-"""Draw docs/figures. A figure of learning curves names any sweep that it needs first.
+"""Draw the figures in docs/figures. Give some of their names to draw only those.
 
-python benchmarks/figures.py mechanism tabular headline lagrange breakout
+    python benchmarks/figures.py mechanism headline
 
-Everywhere, a dashed line is what a network estimates, and a solid one is what really happens.
+The figures of trained agents come from the CSV files in benchmarks/curves.
 """
 
-import shutil
+import statistics
 import sys
-import tempfile
 from collections.abc import Callable
-from dataclasses import replace
-from operator import itemgetter
 from pathlib import Path
 
+import slalom
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from report import Curve, draw_band, score
-from sweep import ROOT, Run, from_grid, load_script, plan
+from report import Curve, by_seed, read_csv, score
 
-from cql_utils.runs import load_checkpoint
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+import cql_continuous
+import cql_tabular
 
-COLOURS = {
-    "CQL": "C0",
-    "Cloning": "C7",
-    "SAC": "C3",
-    "QR-DQN": "C3",
-    "Fixed": "C0",
-    "Lagrange": "C1",
-}
+ROOT = Path(__file__).resolve().parents[1]
 
-
-def finished_runs(
-    grid: str, dataset: str, last_seed: int = 3, only: str = ""
-) -> dict[str, list[Run]]:
-    """One dataset's runs, by variant."""
-    runs: dict[str, list[Run]] = {}
-    for (name, variant, seed), run in plan(replace(from_grid(grid), only=only)).items():
-        if name == dataset and seed <= last_seed:
-            if run.curve() is None:
-                sys.exit(f"Error: first run python benchmarks/sweep.py --grid {grid}")
-            runs.setdefault(variant, []).append(run)
-    return runs
+# Each method has one colour in every figure. Those without the penalty are all red.
+CQL = "C0"
+NO_PENALTY = "C3"
+BC = "C7"
+FILTERED_BC = "C2"
 
 
-def from_the_start(run: Run) -> Curve:
-    """The run's curve, after a first point from the same run stopped at its first step."""
-    script = load_script(run.script)
-    with tempfile.TemporaryDirectory() as folder:
-        first = script.main(script.Args(**run.settings | dict(total_timesteps=1, run_dir=folder)))
-    return [first, *(run.curve() or [])]
+def load(grid: str) -> dict[tuple[str, str], list[Curve]]:
+    """Load a grid's committed curves, as a list of seeds for each dataset and variant."""
+    groups = by_seed(read_csv(ROOT / f"benchmarks/curves/{grid}.csv"))
+    return {name: [curve for curve in seeds if curve] for name, seeds in groups.items()}
 
 
-def draw_scores(axes: Axes, runs: dict[str, list[Run]]) -> dict[str, list[Curve]]:
-    """Each variant's score, and the data's. Return the curves, for other panels."""
-    curves = {variant: [from_the_start(run) for run in seeds] for variant, seeds in runs.items()}
-    for variant, seeds in curves.items():
-        draw_band(axes, seeds, score, color=COLOURS[variant], label=variant)
-    run = next(iter(runs.values()))[0]
-    script = load_script(run.script)
-    stats = load_checkpoint(run.settings["run_dir"])["dataset"]
-    data_score = stats["mean_return"]
-    axes.set_ylabel("game score")
-    if "references" in stats:
-        data_score = script.normalized(data_score, stats)["eval/normalized_score"]
-        axes.set_ylabel("normalised score")
-    axes.axhline(data_score, color="black", linestyle=":", label="The data")
-    return curves
-
-
-def draw_values(axes: Axes, curves: dict[str, list[Curve]], variants: list[str]) -> None:
-    """What each variant expects from the start, and what it gets."""
-    kinds = [("estimated", "eval/q_estimate", "--"), ("actual", "eval/discounted_return", "-")]
-    for variant in variants:
-        for kind, metric, line in kinds:
-            style = dict(color=COLOURS[variant], linestyle=line, label=f"{variant}, {kind}")
-            draw_band(axes, curves[variant], itemgetter(metric), **style)
-    axes.set_ylabel("discounted return from the start")
-
-
-def legends_below(figure: Figure, all_axes: list[Axes]) -> Figure:
-    for axes in all_axes:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
-    return figure
-
-
-def headline() -> Figure:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    figure.suptitle("Remade data, half random and half expert: three seeds")
-    panels = figure.subplots(1, 3, sharey=True)
-    for axes, robot in zip(panels, ["Hopper", "Walker2d", "HalfCheetah"]):
-        runs = finished_runs("remade", f"{robot.lower()}-random-expert", only="/C")
-        draw_scores(axes, runs)
-        axes.set(title=robot, xticks=[0, 12_000, 24_000])
-        axes.label_outer()
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def lagrange() -> Figure:
-    figure = Figure(figsize=(10, 5.4), layout="constrained")
-    figure.suptitle("Hopper, from remade data that is half random and half expert: three seeds")
-    panels = figure.subplots(2, 3, sharex=True, sharey="row")
-    for (top, bottom), scale in zip(panels.T, ["0.03", "1", "30"]):
-        curves = draw_scores(top, finished_runs("lagrange", f"rewards-x{scale}"))
-        for variant, seeds in curves.items():
-            draw_band(bottom, seeds, itemgetter("losses/cql_alpha"), color=COLOURS[variant])
-        top.set(title=f"Rewards times {scale}")
-        bottom.set(yscale="log", ylabel="alpha", xticks=[0, 12_000, 24_000])
-        top.label_outer()
-        bottom.label_outer()
-    lines, _ = panels[0, 0].get_legend_handles_labels()
-    labels = ["Alpha fixed at 5", "Lagrange, with a threshold of 1", "The data"]
-    figure.legend(lines, labels, loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def breakout() -> Figure:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    figure.suptitle("Breakout, from 30,000 frames of a scripted player")
-    left, right = figure.subplots(1, 2)
-    curves = draw_scores(left, finished_runs("breakout", "breakout-demo", last_seed=1))
-    draw_values(right, curves, ["CQL", "QR-DQN"])
-    return legends_below(figure, [left, right])
+def add_legend(figure: Figure, axes: Axes) -> None:
+    """Put the legend of `axes` below the whole figure."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 
 
 def mechanism() -> Figure:
-    """One state and one step. The reward rises across the data, and falls beyond it."""
-    cql = load_script("cql_continuous")
+    """Train on one state and one step, where the reward rises across the data and then falls."""
 
     def reward(actions: torch.Tensor) -> torch.Tensor:
         return 4 - 10 * (actions[:, 0] - 0.2).abs()
@@ -136,38 +50,123 @@ def mechanism() -> Figure:
     torch.manual_seed(0)
     actions = 0.6 * torch.rand(200, 1) - 0.4
     obs = torch.zeros(200, 1)
-    data = cql.Batch(obs, actions, reward(actions), obs, torch.ones(200))
+    data = cql_continuous.Batch(obs, actions, reward(actions), obs, torch.ones(200))
     grid = torch.linspace(-1, 1, 200)[:, None]
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    panels = figure.subplots(1, 2)
-    titles = {0: "Without the penalty", 0.3: "With the penalty, at alpha 0.3"}
-    for axes, (alpha, title) in zip(panels, titles.items()):
-        config = cql.Config(
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    methods = [("Offline SAC, with no penalty", 0.0, NO_PENALTY), ("CQL", 0.3, CQL)]
+    for axes, (title, alpha, colour) in zip(panels, methods):
+        config = cql_continuous.Config(
             cql_alpha=alpha, hidden_size=32, batch_size=64, policy_lr=3e-3, q_lr=3e-3
         )
-        agent = cql.CQL(1, 1, config)
-        for _ in cql.train_steps(agent, data, 700):
+        agent = cql_continuous.CQL(1, 1, config)
+        for _ in cql_continuous.train_steps(agent, data, 700):
             pass
         q = agent.critics(obs, grid).amin(dim=0).detach()
+        chosen = agent.act(obs[:1])
+        axes.axvspan(-0.4, 0.2, color="0.9")
+        axes.text(-0.1, 7, "actions in\nthe dataset", ha="center", va="center")
         axes.plot(grid, reward(grid), color="black", linewidth=1, label="true Q")
-        axes.plot(actions[:40], data.rewards[:40], "o", color="C7", alpha=0.5, label="the data")
-        axes.plot(grid, q, "--", color="C0", label="estimated Q")
-        axes.axvline(agent.act(obs[0]).item(), color="C1", label="the policy's action")
-        axes.set(title=title, xlabel="action", ylabel="Q", xticks=[-1, -0.5, 0, 0.5, 1])
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
+        axes.plot(grid, q, "--", color=colour, linewidth=2, label="learned Q")
+        star = dict(color=colour, markersize=15, label="the policy's action")
+        axes.plot(chosen, reward(chosen), "*", **star)
+        axes.set(title=title, xlabel="action", ylabel="Q", xlim=(-1, 1), ylim=(-12, 9))
+        axes.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-10, -5, 0, 5])
+        axes.legend(loc="lower left", bbox_to_anchor=(0.17, 0), frameon=False)
+        axes.label_outer()
     return figure
 
 
-FIGURES: list[Callable[[], Figure]] = [mechanism, headline, lagrange, breakout]
+def tabular_returns() -> Figure:
+    """Plot each tabular method's estimated return against its true return, on 20 datasets."""
+    args = cql_tabular.Args(cuda=False)
+    problem = cql_tabular.Problem(args)
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    cql_tabular._draw_returns(figure.add_subplot(), problem, cql_tabular.compare(problem, args))
+    return figure
+
+
+def tabular_errors() -> Figure:
+    """Map each tabular method's error in every state, averaged over 20 datasets."""
+    args = cql_tabular.Args(cuda=False)
+    problem = cql_tabular.Problem(args)
+    comparison, visited = cql_tabular._compare(problem, args)
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    panel = figure.add_subfigure(figure.add_gridspec(1, 1)[0])
+    cql_tabular.draw_maps(panel, problem, comparison, args.env_id, visited)
+    return figure
+
+
+def headline() -> Figure:
+    """Plot each method's final scores on six datasets, beside the policies that recorded them."""
+    curves = load("remade")
+    methods = {"CQL": ("CQL", CQL), "Cloning": ("BC", BC), "SAC": ("Offline SAC", NO_PENALTY)}
+    # A mixed dataset has the score of each half, and a replay buffer has its mean score.
+    panels: dict[str, tuple[str, list[tuple[float, ...]]]] = {
+        "random-expert": ("Half random, half expert", [(1.1, 90.2), (-0.1, 81.5), (-0.3, 68.7)]),
+        "medium-replay": ("The replay buffer of a SAC run", [(14.4,), (10.9,), (26.4,)]),
+    }
+    robots = ["Hopper", "Walker2d", "HalfCheetah"]
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    all_axes = figure.subplots(1, 2, sharey=True)
+    for axes, (kind, (title, data_scores)) in zip(all_axes, panels.items()):
+        for place, robot in enumerate(robots):
+            is_first = place == 0  # only the first of each kind goes in the legend
+            for index, (variant, (name, colour)) in enumerate(methods.items()):
+                scores = [score(curve[-1]) for curve in curves[f"{robot.lower()}-{kind}", variant]]
+                x = place + 0.8 * ((index + 0.5) / len(methods) - 0.5)
+                style = dict(color=colour, label=name if is_first else None)
+                axes.bar(x, statistics.fmean(scores), width=0.7 / len(methods), **style)
+                axes.plot([x] * len(scores), scores, ".", color="black", markersize=4)
+            label = "the dataset, or each half of it" if is_first else None
+            line = dict(color="black", linestyle=":", label=label)
+            axes.hlines(data_scores[place], place - 0.42, place + 0.42, **line)
+        axes.set_xticks(range(len(robots)), robots)
+        axes.set(title=title, ylabel="normalised score")
+        axes.label_outer()
+    add_legend(figure, all_axes[0])
+    return figure
+
+
+def stitching() -> Figure:
+    """Draw the slalom's logged episodes, and an episode from each seed of three methods."""
+    curves = load("slalom")
+    torch.manual_seed(1)
+    panels = {"The dataset": (slalom.record(episodes=20).obs[:, :, 1].tolist(), "black")}
+    colours = {
+        "BC on the best 10%": FILTERED_BC,
+        "Offline SAC with layer norm": NO_PENALTY,
+        "CQL": CQL,
+    }
+    for name, colour in colours.items():
+        paths = [[line["position"] for line in curve] for curve in curves["slalom", name]]
+        panels[name] = paths, colour
+
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    for axes, (title, (paths, colour)) in zip(figure.subplots(1, 4, sharey=True), panels.items()):
+        for number, centre in enumerate(slalom.GATES):
+            step = (number + 0.5) * slalom.TURN
+            ends = centre - slalom.GATE_WIDTH / 2, centre + slalom.GATE_WIDTH / 2
+            axes.hlines(step, *ends, color="goldenrod", linewidth=6)
+        for path in paths:
+            axes.plot(path, range(len(path)), color=colour, linewidth=1, alpha=0.7)
+        axes.set_title(title, fontsize="medium")
+        axes.set(xlabel="position", ylabel="step", xlim=(2.5, -2.5), ylim=(slalom.LENGTH - 1, 0))
+        axes.label_outer()
+    return figure
+
+
+FIGURES: dict[str, Callable[[], Figure]] = {
+    "mechanism": mechanism,
+    "tabular-returns": tabular_returns,
+    "tabular-errors": tabular_errors,
+    "headline": headline,
+    "stitching": stitching,
+}
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or ["tabular", *(draw.__name__ for draw in FIGURES)]
-    for draw in FIGURES:
-        if draw.__name__ in names:
-            draw().savefig(ROOT / f"docs/figures/{draw.__name__}.png", dpi=90)
-    if "tabular" in names:
-        tabular = load_script("cql_tabular")
-        with tempfile.TemporaryDirectory() as scratch:
-            tabular.main(tabular.Args(run_dir=scratch))
-            shutil.copy(Path(scratch, "figure.png"), ROOT / "docs/figures/tabular.png")
+    for name in sys.argv[1:] or FIGURES:
+        if name not in FIGURES:
+            sys.exit(f"Error: there is no figure {name}. Choose from {', '.join(FIGURES)}.")
+        FIGURES[name]().savefig(ROOT / f"docs/figures/{name}.png", dpi=180)

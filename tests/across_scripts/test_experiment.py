@@ -33,14 +33,16 @@ def test_adroits_and_kitchens_presets_are_the_papers_with_a_floor():
     assert chosen("kitchen-mixed-v0") == ("h", 5, 2.5, True)
 
 
-def test_quick_is_what_the_manual_says():
-    section = (ROOT / "docs/usage.md").read_text("utf-8").split("## `--quick`")[1].split("##")[0]
-    rows = [line.split("|")[1:4] for line in section.splitlines() if line.startswith("| `--")]
+@pytest.mark.parametrize(("script", "title"), [(cql, "continuous actions"), (cql_atari, "Atari")])
+def test_quick_is_what_the_manual_says(script, title):
+    section = (ROOT / "docs/usage.md").read_text("utf-8").split(f"### For {title}")[1]
+    lines = section.split("##")[0].splitlines()
+    rows = [line.split("|")[1:4] for line in lines if line.startswith("| `--")]
     documented = {name.strip(" `-").replace("-", "_"): values for name, *values in rows}
-    assert documented.keys() == cql.QUICK.keys()
+    assert documented.keys() == script.QUICK.keys()
     for name, values in documented.items():
         numbers = [float({"On": 1, "Off": 0}.get(x.strip(), x.replace(",", ""))) for x in values]
-        assert numbers == [getattr(cql.Args(quick=quick), name) for quick in (False, True)]
+        assert numbers == [getattr(script.Args(quick=quick), name) for quick in (False, True)]
 
 
 def test_training_sees_standardised_observations_and_rewards_scaled_then_shifted(monkeypatch):

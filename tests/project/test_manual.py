@@ -27,10 +27,18 @@ def python_blocks(page):
 
 def test_the_tutorials_excerpts_are_the_scripts_own_lines():
     excerpts = [block for block in python_blocks("tutorial") if block.startswith("# cql_")]
-    assert len(excerpts) == 8
+    assert len(excerpts) == 9
     for block in excerpts:
         title, lines = block.split("\n", 1)
         assert any(textwrap.indent(lines, " " * n) in read(title[2:]) for n in (4, 8, 12)), lines
+
+
+def test_the_pseudocode_links_to_the_lines_that_define_its_methods():
+    lines = [line.strip().partition("(")[0] for line in read("cql_continuous.py").splitlines()]
+    pattern = r"\[`(?:CQL\.)?(\w+)`\]\(\.\./cql_continuous\.py#L(\d+)\)"
+    links = re.findall(pattern, read("docs/tutorial.md"))
+    assert len(links) == 12
+    assert links == [(name, str(lines.index(f"def {name}") + 1)) for name, _ in links]
 
 
 def test_the_readmes_loss_is_the_scripts_own():
@@ -46,8 +54,8 @@ def test_the_tutorials_worked_example():
 
 @pytest.mark.parametrize("name", ["cql_continuous", "cql_atari"])
 @pytest.mark.slow
-def test_a_recipe_learns_below_a_pasted_top_half(name):
-    (recipe,) = (block for block in python_blocks("tutorial") if f"top half of {name}" in block)
+def test_a_recipe_learns_below_a_pasted_algorithm_section(name):
+    (recipe,) = (block for block in python_blocks("tutorial") if f"section of {name}" in block)
     assert "assert" in recipe
     exec(recipe, vars(paste(name)))
 

@@ -65,7 +65,7 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / (path or page.name)
         assert target.exists()
-        if anchor:
+        if anchor and target.suffix == ".md":
             headings = re.findall(r"(?m)^#+ (.*)", read(target))
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
