@@ -35,6 +35,7 @@ import cql_continuous
 import cql_tabular
 from cql_utils import d4rl, downloads, envs, errors, runs
 
+pytestmark = pytest.mark.slow
 FIRST, SECOND, THIRD, FOURTH = "e1560b2", "1856364", "ccf1062", "61a2a83"
 both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
 
@@ -336,7 +337,6 @@ def test_tabular_results_are_the_same(released):
 
 
 @both
-@pytest.mark.slow
 def test_a_released_run_continues_as_it_would_have(release, released, script):
     """Even where the file would now be read in another way."""
     old = released(script)
