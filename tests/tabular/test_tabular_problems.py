@@ -65,6 +65,7 @@ def errors_by_iteration(problem, q, policy):
     return np.where(problem.data.behavior.any(dim=1), errors, np.nan)
 
 
+@pytest.mark.slow
 def test_the_shares_and_the_maps_count_each_datasets_own_states(monkeypatch):
     figures = []
     monkeypatch.setattr(cql.Figure, "savefig", lambda figure, path: figures.append(figure))
@@ -164,6 +165,7 @@ def test_a_figure_can_be_drawn_from_one_dataset():
 @pytest.mark.parametrize(
     "settings", [{"exact": True}, {"dataset_size": 200}, {"dataset_size": 1, "cql_alpha": 0.0}]
 )
+@pytest.mark.slow
 def test_no_guarantee_fails_where_its_conditions_are_met(env_id, settings):
     problem = cql.Problem(cql.Args(env_id, gamma=0.7, **settings))
     for claim, margin, applies in cql.guarantees(problem, cql.solve(problem)):
