@@ -184,7 +184,8 @@ def quantile_loss(predicted: Tensor, target: Tensor) -> Tensor:
     # Compare each prediction with each target: [batch, predictions, targets].
     predicted, target = torch.broadcast_tensors(predicted[:, :, None], target[:, None, :])
     errors = F.huber_loss(predicted, target, reduction="none")
-    # These weights balance when a share `level` of the targets lies below the prediction.
+    # Weight errors on the two sides unequally, so that the loss is lowest when a fraction
+    # `level` of the targets lies below the prediction. That makes the prediction a quantile.
     weights = torch.where(target < predicted, 1 - levels, levels)
     return (weights * errors).mean(dim=2).sum(dim=1)
 
@@ -294,6 +295,7 @@ class Replay(NamedTuple):
 
 def gather(data: Replay, rows: Tensor) -> Batch:
     """Build the transitions at `rows`. Row i's observation is frames i-3 to i."""
+    # The next observation is frames i-2 to i+1, so five frames hold both.
     window = rows[:, None] + torch.arange(-3, 2, device=rows.device)  # [batch, 5]
     frames = data.frames.index_select(0, window.flatten()).view(-1, 5, 84, 84)
     columns = [frames, data.actions[rows], data.rewards[rows], data.terminals[rows]]
@@ -354,8 +356,9 @@ class TaskSettings:
     data_run: int = 1  # which of the five DQN runs recorded the dataset
     quick: bool = False
     """Use a preset that learns from pixels in about 15 minutes on one CPU core. It has a smaller
-    network, centred frames, a higher learning rate, a lower discount factor and shorter games, and
-    it evaluates an average of recent networks (--policy-tau). It leaves the dataset as it is."""
+    network, centred frames, faster learning, a lower discount factor and its own alpha. It
+    evaluates an average of recent networks (--policy-tau), in shorter games. It leaves the dataset
+    as it is."""
     policy_tau: float = 1.0  # if below 1, evaluate and export a Polyak average of the network
 
 
@@ -416,9 +419,14 @@ QUICK = dict(
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
     """Return the defaults that --env-id, the amount of data and --quick choose. --quick wins."""
-    is_demo = given.get("env_id") == "breakout-demo"
-    settings: dict[str, Any] = DEMO if is_demo else {"cql_alpha": _papers_alpha(given)}
-    return settings | QUICK if given.get("quick") else settings
+    settings: dict[str, Any] = {}
+    if given.get("env_id") == "breakout-demo":
+        settings |= DEMO
+    else:
+        settings["cql_alpha"] = _papers_alpha(given)
+    if given.get("quick"):
+        settings |= QUICK
+    return settings
 
 
 def _papers_alpha(given: dict[str, Any]) -> float:

@@ -736,6 +736,7 @@ def train(
         return history[-1] | evaluate()
 
     warn_once = functools.cache(warn)
+    # An average that was made by the function `averaged_actor` updates itself, so leave it alone.
     averaging = hasattr(agent, "averaged_actor") and not hasattr(agent, "averages_by_itself")
     with runs.open_log(run_dir, asdict(args), stats, saved_step) as writer:
         steps = train_steps(agent, data, last=args.total_timesteps, first=saved_step + 1)
