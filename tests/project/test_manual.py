@@ -41,6 +41,14 @@ def test_the_pseudocode_links_to_the_lines_that_define_its_methods():
     assert links == [(name, str(lines.index(f"def {name}") + 1)) for name, _ in links]
 
 
+def test_each_exercise_changes_a_line_that_occurs_once_in_its_file():
+    diffs = re.findall(r"```diff\n# (\S+)\n(.*?)```", read("docs/tutorial.md"), re.DOTALL)
+    assert len(diffs) == 5
+    for name, diff in diffs:
+        (old_line,) = (line[1:] for line in diff.splitlines() if not line.startswith("+"))
+        assert read(name).splitlines().count(old_line) == 1, old_line
+
+
 def test_the_readmes_loss_is_the_scripts_own():
     (lines,) = re.findall(r"```python\n(.*?)```", read("README.md"), re.DOTALL)
     assert textwrap.indent(lines, "    ") in read("cql_atari.py")
