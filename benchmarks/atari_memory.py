@@ -1,4 +1,9 @@
-"""Peak memory of cql_atari.py on 50,000 and 500,000 frames, in both formats. For Linux."""
+"""Measure the peak memory of cql_atari.py on 50,000 and 500,000 frames. It needs Linux.
+
+    python benchmarks/atari_memory.py
+
+The datasets are synthetic, and are written in the formats of both DQN Replay and RL Unplugged.
+"""
 
 import gzip
 import io
@@ -19,7 +24,10 @@ FRAME = np.arange(84 * 84).reshape(84, 84).astype("u1")
 
 
 def write_dopamine(folder: Path) -> list[str]:
-    """A checkpoint with a real one's header, of whose frames only the first 1% exist."""
+    """Write one DQN Replay checkpoint, and return its file names, with {} for its number.
+
+    The header promises a million frames, as a real one does, but only the first 1% are written.
+    """
     ends = np.arange(10**6) % 1000 == 999
     columns = {
         "$store$_action": ends.astype("i4"),
@@ -38,7 +46,7 @@ def write_dopamine(folder: Path) -> list[str]:
 
 
 def episode_record(pngs: list[bytes], action: int, reward: float, is_whole: bool) -> bytes:
-    """One episode as a TFRecord in RL Unplugged's layout, with a constant action and reward."""
+    """Encode an episode with a constant action and reward as one of RL Unplugged's TFRecords."""
     steps = len(pngs)
     example = _example_class()()
     feature = example.features.feature
@@ -52,6 +60,7 @@ def episode_record(pngs: list[bytes], action: int, reward: float, is_whole: bool
 
 
 def write_unplugged(folder: Path) -> list[str]:
+    """Write one RL Unplugged file of 10,000 frames, and return its name, with {} for its number."""
     png = io.BytesIO()
     Image.fromarray(FRAME).save(png, "PNG")
     record = episode_record([png.getvalue()] * 2500, action=0, reward=0, is_whole=True)
@@ -61,6 +70,7 @@ def write_unplugged(folder: Path) -> list[str]:
 
 
 def peak_bytes(folder: str, checkpoints: int) -> int:
+    """Train for a few steps in a new process, and return the most memory that it held."""
     flags = f"--dataset . --num-checkpoints {checkpoints} --no-cuda"
     flags += " --total-timesteps 30 --eval-max-steps 50"
     process = subprocess.Popen(
@@ -80,10 +90,8 @@ if __name__ == "__main__":
                 for number in range(50):
                     Path(scratch, template.format(number)).symlink_to(template)
             for count in [5, 50]:
-                peak, allowed = (
-                    peak_bytes(scratch, count),
-                    1.15 * count * 10_000 * FRAME.nbytes + 1e9,
-                )
+                peak = peak_bytes(scratch, count)
+                allowed = 1.15 * count * 10_000 * FRAME.nbytes + 1e9
                 print(
                     f"| {kind} | {count * 10_000:,} | {peak / 1e9:.2f} | {allowed / 1e9:.2f} |",
                     flush=True,

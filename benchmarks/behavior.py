@@ -22,7 +22,7 @@ class Behavior:
     squashed: bool = True  # actions go through a tanh, or else are clipped
 
     def act(self, obs: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """A sampled action in [-1, 1]; without `rng`, the most likely one."""
+        """Sample an action in [-1, 1]. If `rng` is None, use the Gaussian's mean instead."""
         x = obs.astype(np.float32)
         for weight, bias in zip(self.weights[:2], self.biases[:2]):
             x = weight @ x + bias
@@ -46,7 +46,7 @@ def load(path: Path) -> Behavior:
 
 
 def fit(obs: torch.Tensor, actions: torch.Tensor, seed: int, steps: int = 5000) -> Behavior:
-    """The tanh-Gaussian policy of maximum likelihood, for actions in [-1, 1]."""
+    """Fit a tanh-Gaussian policy to actions in [-1, 1], by maximum likelihood."""
     torch.manual_seed(seed)
     shift = obs.mean(dim=0)
     scale = obs.std(dim=0) + 1e-3
@@ -98,7 +98,7 @@ class Navigator:
                         frontier.append(cell)
 
     def act(self, obs: np.ndarray, goal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A step towards the next cell, or the goal if that is the last one; with D4RL's noise."""
+        """Walk towards the next cell, or towards the goal in the last one. Add D4RL's noise."""
         # D4RL rounds down, so its cells lie half a cell off the maze's, and the ant turns late.
         x, y = np.maximum(obs[:2], 0)
         cell = (int(y / 4) + 1, int(x / 4) + 1)

@@ -1,6 +1,6 @@
-"""bfloat16's rounding at float32's speed, for a CPU that has no bfloat16 instructions.
+"""Imitate bfloat16's rounding at float32's speed, on a CPU that has no bfloat16 instructions.
 
-Hardware multiplies bfloat16 inputs, sums in float32 and rounds the result. So does this.
+Like the hardware, this multiplies bfloat16 inputs, sums in float32, and rounds the result.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,8 @@ import torch.nn.functional as F
 
 
 def emulated(operation: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    """Wrap a matrix operation so that, where it would use bfloat16, it only rounds to it."""
+
     def call(*inputs: Any) -> torch.Tensor:
         if inputs[0].dtype != torch.bfloat16 and not torch.is_autocast_enabled("cpu"):
             return operation(*inputs)
@@ -23,5 +25,6 @@ def emulated(operation: Callable[..., torch.Tensor]) -> Callable[..., torch.Tens
 
 
 def install() -> None:
+    """Replace the three operations that the scripts run in bfloat16, for this whole process."""
     for module, name in [(torch, "baddbmm"), (F, "linear"), (F, "conv2d")]:
         setattr(module, name, emulated(getattr(module, name)))

@@ -1,4 +1,4 @@
-"""A small plant with no Gymnasium environment, to try docs/your-data.md on.
+"""Simulate a heated tank with no Gymnasium environment, as an example for docs/your-data.md.
 
     python benchmarks/heater.py log.csv      writes a log of its old controller
     python benchmarks/heater.py policy.pt2   scores an exported policy beside that controller
@@ -14,12 +14,12 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-Controller = Callable[[np.ndarray], float]  # [temperature, heater, setpoint] to power
+Controller = Callable[[np.ndarray], float]  # maps [temperature, heater, setpoint] to the power
 COLUMNS = ["batch", "temperature", "heater", "setpoint", "power", "cost"]
 
 
 def operate(controller: Controller, batches: int, seed: int) -> list[list[float]]:
-    """A row of COLUMNS for each of the 60 minutes of each batch."""
+    """Run the tank for some batches of 60 minutes, and return a row of COLUMNS for each minute."""
     rng = np.random.default_rng(seed)
     rows = []
     for batch in range(batches):
@@ -37,17 +37,18 @@ def operate(controller: Controller, batches: int, seed: int) -> list[list[float]
 
 
 def old_controller(noise: float = 20) -> Controller:
-    """Proportional control, which settles off the set point, with the operators' meddling."""
+    """Make a noisy proportional controller. Even without the noise, it misses the set point."""
     rng = np.random.default_rng(0)
     return lambda obs: float(np.clip(30 + 2 * (obs[2] - obs[0]) + rng.normal(0, noise), 0, 100))
 
 
 def mean_cost(controller: Controller) -> float:
-    """Of a minute, on batches that are not in the log."""
+    """Compute the mean cost of a minute, on batches that are not in the log."""
     return float(np.mean([row[-1] for row in operate(controller, batches=50, seed=1)]))
 
 
 def main(path: str) -> None:
+    """Write a log if `path` is a .csv file. Otherwise, score the policy that it holds."""
     path = os.path.expanduser(path)
     if path.endswith(".csv"):
         with open(path, "w", newline="") as file:

@@ -1,8 +1,9 @@
-"""Record a dataset that stands in for one of D4RL's. Scores on it are not D4RL scores.
+"""Record a large dataset from a policy that is fitted to a small one, or read from a file.
 
     python benchmarks/regenerate.py --env-id hopper-medium-v2 --sources rows.npz --out large.npz
 
 A source is a file in D4RL's layout, to which a stochastic policy is fitted, or a policy's weights.
+The result can stand in for one of D4RL's datasets, but scores on it are not D4RL scores.
 """
 
 import math
@@ -27,18 +28,18 @@ Episode = dict[str, np.ndarray]
 
 @dataclass
 class Args:
-    env_id: str  # where to record, as for cql_continuous.py
-    sources: tuple[Path, ...]  # datasets or policies
-    out: Path  # an .npz file
-    shares: tuple[float, ...] = ()  # each source's share of the rows; equal by default
-    size: int = 1_000_000  # rows, which are rounded up to whole episodes
-    seed: int = 1  # seeds the fit and the episodes
-    navigate: bool = False  # AntMaze: the policy walks where it is shown, as D4RL's generator does
-    rewarded_goal: tuple[float, float] | None = None  # AntMaze: pay here, wherever the ant is sent
+    env_id: str  # the environment to record in, named as for cql_continuous.py
+    sources: tuple[Path, ...]  # files that each hold a dataset or a policy's weights
+    out: Path  # the .npz file to write
+    shares: tuple[float, ...] = ()  # each source's share of the transitions; equal by default
+    size: int = 1_000_000  # the number of transitions, which is rounded up to whole episodes
+    seed: int = 1  # the seed of the fit and of the episodes
+    navigate: bool = False  # in AntMaze, steer the policy along the shortest path, as D4RL did
+    rewarded_goal: tuple[float, float] | None = None  # in AntMaze, always reward this position
 
 
 def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
-    """The policy that a file holds, or else one fitted to its transitions."""
+    """Load the policy that a file holds, or else fit one to the file's transitions."""
     if zipfile.is_zipfile(source) and "fc0/weight" in np.load(source):
         return behavior.load(source)
     data, _ = datasets.load(args.env_id, env, source)
@@ -46,7 +47,7 @@ def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
 
 
 def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Generator) -> Episode:
-    """One episode of sampled actions, in the environment's own units."""
+    """Record one episode of sampled actions, in the environment's own units."""
     assert isinstance(env.action_space, gym.spaces.Box)
     centre = (env.action_space.high + env.action_space.low) / 2
     radius = (env.action_space.high - env.action_space.low) / 2
@@ -58,7 +59,7 @@ def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Gener
 def record_maze(
     env: envs.AntMaze, policy: behavior.Behavior, args: Args, rng: np.random.Generator
 ) -> Episode:
-    """One trajectory which, like D4RL's, runs on through the goal until the time limit."""
+    """Record one trajectory. Like D4RL's, it continues past the goal until the time limit."""
     _, maze = d4rl.MAZES[args.env_id.split("-")[1]]
     navigator = behavior.Navigator(policy, maze.split())
     obs, _ = env.reset(seed=int(rng.integers(2**31)))
@@ -78,7 +79,7 @@ def record_maze(
 def record(
     env: gym.Env, policy: behavior.Behavior, size: float, args: Args, rng: np.random.Generator
 ) -> list[Episode]:
-    """Whole episodes from one policy, until there are `size` rows."""
+    """Record whole episodes from one policy, until there are `size` transitions."""
     episodes = []
     rows = 0
     while rows < size:

@@ -1,8 +1,9 @@
-"""Remake one robot's family of datasets by D4RL's recipe. Scores on them are not D4RL scores.
+"""Record one robot's datasets from our own SAC run, following D4RL's recipe.
 
     python benchmarks/remake.py --robot hopper
 
 SAC learns online, and its policies then record the data. If it is stopped, repeat the command.
+Scores on these datasets are not D4RL scores.
 """
 
 import copy
@@ -28,29 +29,29 @@ SAC = Config(
     cql_alpha=0, hidden_size=128, critic_layers=2, batch_size=128, q_lr=1e-3, policy_lr=1e-3
 )
 MEDIUM_SCORES = {"hopper": 44, "walker2d": 62, "halfcheetah": 40}
-HOLD = 5  # evaluations over which SAC must average the medium score, as one alone may be luck
+HOLD = 5  # SAC must average the medium score over this many evaluations, since one may be lucky
 
 
 @dataclass
 class Args:
     robot: Literal["hopper", "walker2d", "halfcheetah"]
-    out: Path = Path("runs/remade")  # gets ROBOT-medium.npz and the rest
-    steps: int = 200_000  # of online SAC, or up to twice as many until it holds the medium score
-    warm_up: int = 5_000  # steps of the untrained policy before learning starts
-    eval_frequency: int = 5_000  # steps between scoring the policy, each with a checkpoint
-    medium_score: float | None = None  # by default, that of D4RL's medium-v2 data
-    size: int = 100_000  # rows from each of the random, medium and expert policies
-    seed: int = 1
+    out: Path = Path("runs/remade")  # the folder for ROBOT-medium.npz and the other datasets
+    steps: int = 200_000  # SAC's steps; it takes up to twice as many to reach the medium score
+    warm_up: int = 5_000  # the untrained policy plays this many steps before learning starts
+    eval_frequency: int = 5_000  # evaluate and save a checkpoint after this many steps
+    medium_score: float | None = None  # the medium policy's score; by default, that of D4RL's
+    size: int = 100_000  # transitions to record from each of the random, medium and expert policies
+    seed: int = 1  # the seed of the networks and of the episodes
 
 
 def join(parts: list[Columns]) -> Columns:
-    """Episodes or datasets, end to end."""
+    """Join episodes or datasets end to end."""
     return {key: np.concatenate([part[key] for part in parts], dtype=np.float32) for key in KEYS}
 
 
 @torch.no_grad()
 def play(env: gym.Env, actor: Actor) -> Columns:
-    """One episode of sampled actions."""
+    """Play one episode with sampled actions."""
 
     def act(obs: np.ndarray) -> np.ndarray:
         pi = actor(torch.from_numpy(obs).float())
@@ -60,13 +61,13 @@ def play(env: gym.Env, actor: Actor) -> Columns:
 
 
 def score(data: Columns, robot: str) -> float:
-    """The normalised score of the mean episode."""
+    """Compute the normalised score of the episodes' mean return."""
     episodes = np.logical_or(data["terminals"], data["timeouts"]).sum()
     return float(normalized_score(f"{robot}-medium-v2", data["rewards"].sum() / episodes))
 
 
 def train_online(env: gym.Env, agent: CQL, args: Args, wanted: float) -> dict[str, Any]:
-    """Play an episode, then take as many gradient steps. Return the buffer and past policies."""
+    """Train SAC, with one gradient step for each step played. Return its buffer and policies."""
     path = args.out / f"{args.robot}-sac.pt"
     recipe = [args.seed, args.warm_up, args.eval_frequency]
     untrained = {"step": 0, "score": -np.inf, "actor": copy.deepcopy(agent.actor.state_dict())}
@@ -105,7 +106,7 @@ def train_online(env: gym.Env, agent: CQL, args: Args, wanted: float) -> dict[st
 
 
 def first_hold(policies: list[dict[str, Any]], wanted: float) -> list[dict[str, Any]]:
-    """The first run of evaluations whose mean is the wanted score or more; empty if none is."""
+    """Find the first HOLD evaluations in a row whose mean reaches `wanted`, or else return []."""
     for stop in range(HOLD, len(policies) + 1):
         recent = policies[stop - HOLD : stop]
         if np.mean([each["score"] for each in recent]) >= wanted:
@@ -114,14 +115,14 @@ def first_hold(policies: list[dict[str, Any]], wanted: float) -> list[dict[str, 
 
 
 def choose_medium(policies: list[dict[str, Any]], wanted: float) -> tuple[dict[str, Any], int]:
-    """The policy nearest to the score when SAC first holds it, and the steps taken by then."""
+    """Return the policy nearest to `wanted` when SAC first holds it, and the steps until then."""
     held = first_hold(policies, wanted)
     require(held, f"SAC never held a score of {wanted:g}. Raise --steps.")
     return min(held, key=lambda each: abs(each["score"] - wanted)), held[-1]["step"]
 
 
 def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Columns:
-    """Whole episodes from one of SAC's past policies, until there are `size` rows."""
+    """Record whole episodes from a past policy of SAC, until there are `size` transitions."""
     actor.load_state_dict(policy["actor"])
     episodes = []
     rows = 0

@@ -3,7 +3,7 @@
     python -m venv runs/d3rlpy && runs/d3rlpy/bin/pip install "d3rlpy==2.8.*"
     python benchmarks/speed.py --d3rlpy-python runs/d3rlpy/bin/python
 
-Every contestant is a process of its own, running speed_worker.py, that steps only when told to.
+Each library and mode has its own process, which runs speed_worker.py and trains only in its turn.
 """
 
 import subprocess
@@ -20,22 +20,24 @@ import tyro
 @dataclass
 class Args:
     d3rlpy_python: str | None = None  # a Python that has d3rlpy; without it, only ours is timed
-    cuda: bool = False
-    rounds: int = 7
-    seconds: float = 2.0  # for each contestant in each round
-    # The modes to time, each as flags joined by commas.
-    continuous: tuple[str, ...] = ("", "cql-resample", "cql-resample,bf16")
-    quick: tuple[str, ...] = ("", "no-cql-resample")  # the continuous script, at --quick's sizes
-    atari: tuple[str, ...] = ("", "bf16")
+    cuda: bool = False  # time on a GPU
+    rounds: int = 7  # the number of turns that each library and mode gets
+    seconds: float = 2.0  # the length of a turn
+    # Each mode is a list of flags joined by commas, and "" is the defaults.
+    continuous: tuple[str, ...] = ("", "cql-resample", "cql-resample,bf16")  # the continuous modes
+    quick: tuple[str, ...] = ("", "no-cql-resample")  # the continuous modes at --quick's sizes
+    atari: tuple[str, ...] = ("", "bf16")  # the Atari modes
 
 
 class Worker:
+    """A process that runs speed_worker.py, and exchanges one number with us on each line."""
+
     def __init__(self, python: str, *argv: str) -> None:
         command = [python, str(Path(__file__).with_name("speed_worker.py")), *argv]
         self.process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         )
-        self.flops = self.answer()  # of one step; sent once the worker has warmed up
+        self.flops = self.answer()  # the operations in one step, sent after the warm-up
 
     def answer(self) -> float:
         assert self.process.stdout
@@ -49,12 +51,10 @@ class Worker:
 
 
 def matmul_rate(device: str) -> float:
-    """The best float32 FLOP/s seen on large square matrices."""
-    x, out, best = (
-        torch.randn(2048, 2048, device=device),
-        torch.empty(2048, 2048, device=device),
-        0.0,
-    )
+    """Measure the most float32 operations a second that multiplying large matrices achieves."""
+    x = torch.randn(2048, 2048, device=device)
+    out = torch.empty(2048, 2048, device=device)
+    best = 0.0
     for _ in range(10):
         started = time.perf_counter()
         torch.mm(x, x, out=out)[0, 0].item()
@@ -63,6 +63,7 @@ def matmul_rate(device: str) -> float:
 
 
 def main(args: Args) -> None:
+    """Time every mode of every setting, and print the speeds as a Markdown table."""
     if args.cuda and not torch.cuda.is_available():
         sys.exit("Error: --cuda needs a GPU, and PyTorch sees none.")
     device = "cuda" if args.cuda else "cpu"

@@ -1,4 +1,4 @@
-"""One contestant of speed.py: reads a time, trains for that long, and prints its steps a second."""
+"""Train for speed.py. Read a time from each input line, train that long, and print the speed."""
 
 import io
 import itertools
@@ -14,11 +14,12 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 ROWS = 10_000
-QUICK_SIZES = (128, 128, 4)  # width, batch, actions; d3rlpy's Python cannot import our script
+# The width, batch size and sampled actions of --quick. d3rlpy's Python cannot import our script.
+QUICK_SIZES = (128, 128, 4)
 
 
 def random_data(script: str) -> tuple[Any, Any, Any]:
-    """Observations, actions and rewards of Hopper's or Pong's sizes."""
+    """Draw observations, actions and rewards with the shapes of Hopper's or Pong's."""
     rng = np.random.default_rng(0)
     if script == "atari":
         return (
@@ -34,6 +35,7 @@ def random_data(script: str) -> tuple[Any, Any, Any]:
 
 
 def ours(script: str, device: str, mode: str) -> Callable[[], object]:
+    """Return a function that takes one training step with our script."""
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     cql = __import__("cql_atari" if script == "atari" else "cql_continuous")
     flags = [f"--{flag}" for flag in mode.split(",") if flag]
@@ -51,10 +53,8 @@ def ours(script: str, device: str, mode: str) -> Callable[[], object]:
         )
         agent = cql.CQL(6, args, place)
     else:
-        data, agent = (
-            cql.Batch(obs, actions, rewards, obs.roll(-1, 0), 0 * rewards),
-            cql.CQL(11, 3, args, place),
-        )
+        data = cql.Batch(obs, actions, rewards, obs.roll(-1, 0), 0 * rewards)
+        agent = cql.CQL(11, 3, args, place)
         if args.policy_tau < 1:
             cql.averaged_actor(agent, args.policy_tau)
     steps = itertools.count(1)
@@ -62,7 +62,10 @@ def ours(script: str, device: str, mode: str) -> Callable[[], object]:
 
 
 def theirs(script: str, device: str, mode: str) -> Callable[[], object]:
-    """The same networks, batch and actions. On Atari its network is smaller, as it does not pad."""
+    """Return a function that takes one training step with d3rlpy, at the same sizes as ours.
+
+    On Atari its network is the smaller one, because its convolutions have no padding.
+    """
     import d3rlpy
 
     obs, actions, rewards = random_data(script)
@@ -72,10 +75,8 @@ def theirs(script: str, device: str, mode: str) -> Callable[[], object]:
         data = d3rlpy.dataset.MDPDataset(
             obs[:, None], actions, rewards, ends, transition_picker=picker
         )
-        quantiles, scaler = (
-            d3rlpy.models.QRQFunctionFactory(n_quantiles=200),
-            d3rlpy.preprocessing.PixelObservationScaler(),
-        )
+        quantiles = d3rlpy.models.QRQFunctionFactory(n_quantiles=200)
+        scaler = d3rlpy.preprocessing.PixelObservationScaler()
         config = d3rlpy.algos.DiscreteCQLConfig(
             batch_size=32, q_func_factory=quantiles, observation_scaler=scaler
         )
@@ -95,7 +96,9 @@ def theirs(script: str, device: str, mode: str) -> Callable[[], object]:
 
 
 def run_for(step: Callable[[], object], seconds: float) -> float:
-    started, count = time.perf_counter(), 0
+    """Call `step` repeatedly for the given time, and return the number of calls a second."""
+    started = time.perf_counter()
+    count = 0
     while time.perf_counter() - started < seconds:
         step()
         count += 1

@@ -36,19 +36,19 @@ ROOT = Path(__file__).resolve().parents[1]
 
 @dataclass
 class Sweep:
-    grid: str | None = None  # a section of benchmarks/grids.toml, with defaults for the rest
-    script: Literal["continuous", "atari"] = "continuous"
-    datasets: tuple[str, ...] = ("hopper-demo",)  # each an --env-id, or NAME=FLAGS
-    variants: tuple[str, ...] = ("CQL=",)  # each NAME=FLAGS
-    flags: str = ""  # for every run, after a grid's own; write it as --flags="--gamma 0.9"
-    only: str = ""  # a pattern, to run just the DATASET/VARIANT names that hold it
-    seeds: tuple[int, ...] = (1, 2, 3)
+    grid: str | None = None  # a section of benchmarks/grids.toml, which sets the flags' defaults
+    script: Literal["continuous", "atari"] = "continuous"  # which script to run
+    datasets: tuple[str, ...] = ("hopper-demo",)  # write each as an --env-id, or as NAME=FLAGS
+    variants: tuple[str, ...] = ("CQL=",)  # write each as NAME=FLAGS
+    flags: str = ""  # flags to add to every run; write them as --flags="--gamma 0.9"
+    only: str = ""  # run only the DATASET/VARIANT names that match this regular expression
+    seeds: tuple[int, ...] = (1, 2, 3)  # run every dataset and variant with each of these seeds
     out: str = "runs/sweep"  # runs go in OUT/DATASET/VARIANT/SEED, beside the table and the plot
-    workers: int = 0  # runs at a time; by default one for each GPU, or else core; 64 on Slurm
+    workers: int = 0  # runs at a time; by default, one for each GPU or core, or 64 on Slurm
     slurm: bool = False  # submit a Slurm job array
-    partition: str | None = None
-    gpus: int = 1  # for each Slurm job
-    mem_gb: int = 16  # for each Slurm job
+    partition: str | None = None  # the Slurm partition
+    gpus: int = 1  # the number of GPUs for each Slurm job
+    mem_gb: int = 16  # the memory for each Slurm job, in gigabytes
     minutes: int = 720  # a Slurm job's time limit, after which it is requeued
     emulate_bf16: bool = False  # round as --bf16 does, at float32's speed, on a CPU without it
 
@@ -59,7 +59,7 @@ def load_script(name: str) -> Any:
 
 @dataclass
 class Run(submitit.helpers.Checkpointable):
-    """One job. Being Checkpointable, it is requeued on pre-emption, and finds its checkpoint."""
+    """One training run. If Slurm pre-empts it, it is requeued and continues from its checkpoint."""
 
     script: str
     settings: dict[str, Any]
@@ -81,7 +81,7 @@ class Run(submitit.helpers.Checkpointable):
         )
 
     def curve(self) -> Curve | None:
-        """The evaluations up to the last step, if the folder holds a finished run of ours."""
+        """Return the evaluations, or None unless the folder has this run, and it is finished."""
         folder = self.settings["run_dir"]
         try:
             saved = load_checkpoint(folder)
@@ -105,7 +105,9 @@ class Run(submitit.helpers.Checkpointable):
 
 
 def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
-    script, runs = load_script(f"cql_{sweep.script}"), {}
+    """Make a run for each combination of a dataset, a variant and a seed."""
+    script = load_script(f"cql_{sweep.script}")
+    runs = {}
     if not all(re.match(r"[^-=][^=]*=", variant) for variant in sweep.variants):
         sys.exit(
             'Error: write each of --variants as NAME=FLAGS, such as CQL= or "SAC=--cql-alpha 0".'
@@ -127,6 +129,7 @@ def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
 
 
 def execute(sweep: Sweep, runs: list[Run]) -> None:
+    """Start the runs, on Slurm or on this machine, and wait until all have ended."""
     logs = user_path(sweep.out) / "logs"
     if sweep.slurm:
         slurm = submitit.AutoExecutor(logs, cluster="slurm", slurm_max_num_timeout=100)
@@ -164,7 +167,7 @@ def execute(sweep: Sweep, runs: list[Run]) -> None:
 
 
 def local_places(workers: int, cuda: bool) -> list[str]:
-    """For each run that may go at one time, its CUDA_VISIBLE_DEVICES."""
+    """List a value of CUDA_VISIBLE_DEVICES for each of the runs that may go at the same time."""
     # A container or a cluster may allow fewer cores than the host has. macOS cannot say.
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -176,6 +179,7 @@ def local_places(workers: int, cuda: bool) -> list[str]:
 
 
 def wait(run: Run, job: submitit.Job) -> None:
+    """Wait for a job to end, and print whether it failed."""
     error = job.exception()
     cause = [line for line in str(error).splitlines() if "Error" in line][-1:]
     outcome = f"failed, see {job.paths.stderr} {cause}" if error else "done"
@@ -183,6 +187,7 @@ def wait(run: Run, job: submitit.Job) -> None:
 
 
 def main(sweep: Sweep) -> Curves:
+    """Finish the sweep's runs, write its table, plot and CSV file, and return its curves."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     paths = [str(ROOT), str(ROOT / "benchmarks"), *filter(None, [os.environ.get("PYTHONPATH")])]
     os.environ["PYTHONPATH"] = os.pathsep.join(paths)  # so that the jobs find the scripts
@@ -196,7 +201,8 @@ def main(sweep: Sweep) -> Curves:
             if Path(run.settings["run_dir"], "run.lock").exists():
                 print(f"{run.settings['run_dir']}: waits for any earlier job that still has it")
         execute(sweep, unfinished)
-    curves, name = {key: run.curve() for key, run in runs.items()}, sweep.grid or "results"
+    curves = {key: run.curve() for key, run in runs.items()}
+    name = sweep.grid or "results"
     (user_path(sweep.out) / f"{name}.md").write_text(table(curves))
     plot(curves, user_path(sweep.out) / f"{name}.png")
     write_csv(curves, user_path(sweep.out) / f"{name}.csv")
@@ -205,6 +211,7 @@ def main(sweep: Sweep) -> Curves:
 
 
 def from_grid(name: str) -> Sweep:
+    """Read the sweep of this name from grids.toml."""
     grids = tomllib.loads((ROOT / "benchmarks/grids.toml").read_text())
     if name not in grids:
         sys.exit(f"Error: there is no --grid {name}. Choose from {', '.join(grids)}.")
@@ -215,6 +222,7 @@ def from_grid(name: str) -> Sweep:
 
 
 def parse_args(argv: list[str]) -> Sweep:
+    """Parse the flags once to find the grid, and again with that grid as their defaults."""
     chosen = tyro.cli(Sweep, args=argv, description=__doc__)
     grid = from_grid(chosen.grid) if chosen.grid else Sweep()
     sweep = tyro.cli(Sweep, args=argv, default=grid)
