@@ -297,7 +297,8 @@ def main(args: Args) -> dict[str, Any]:
     problem = Problem(args)
     data = "the true model" if args.exact else f"{args.dataset_size:,} transitions"
     print(f"Run: {args.env_id}, seed {args.seed}, from {data}")
-    print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, quality {args.behavior_quality}")
+    quality = f"behaviour policy {args.behavior_quality:.0%} optimal"
+    print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, {quality}")
 
     methods = solve(problem)
     comparison, visited = _compare(problem, args)
@@ -802,6 +803,9 @@ def report_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[st
             verdict = "fails"
         print(f"{text:64}{margin:z12.4f}  {verdict}")
         verdicts[text] = {"margin": float(margin), "verdict": verdict}
+    print("The margin is the amount by which the claim holds, in the units of Q.")
+    print("The two claims about true values use the alphas under 'actual error' in the next table.")
+    print("Theorem D.1's claim uses 1.1 times the alpha that its own formula asks for.")
     return verdicts
 
 
@@ -815,8 +819,8 @@ def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, d
         alphas = alphas_needed(problem, policy, pointwise)
         print(f"{name:30}" + "".join(f"{alpha:18.4g}" for alpha in alphas))
         needed[name] = {kind: x if x < math.inf else None for kind, x in alphas._asdict().items()}
-    print("The two claims about true values, above, use the alpha for the actual error.")
-    print("Theorem D.1's claim uses 1.1 times the alpha that its own formula asks for.")
+    print("Each number is an alpha. The first two columns are what the theorem asks for, if it")
+    print("allows for the worst plausible sampling error, or for this dataset's actual error.")
     return needed
 
 
@@ -913,7 +917,7 @@ def draw_maps(
         axes.set(xticks=[], yticks=[], facecolor="0.7")
         if is_cliff:
             for column, mark in enumerate("SCCCCCCCCCCG"):
-                axes.text(column, 3, mark, ha="center", va="center", backgroundcolor="0.7")
+                axes.text(column, 3, mark, ha="center", va="center", backgroundcolor="white")
     panel.colorbar(image, ax=all_axes, label="estimated minus true value", format="%g")
 
 

@@ -8,6 +8,7 @@ The figures of trained agents come from the CSV files in benchmarks/curves.
 import statistics
 import sys
 from collections.abc import Callable
+from itertools import cycle
 from pathlib import Path
 
 import slalom
@@ -133,7 +134,8 @@ def stitching() -> Figure:
     """Draw the slalom's logged episodes, and an episode from each seed of three methods."""
     curves = load("slalom")
     torch.manual_seed(1)
-    panels = {"The dataset": (slalom.record(episodes=20).obs[:, :, 1].tolist(), "black")}
+    logged = slalom.record(episodes=20).obs[:, :, 1].tolist()
+    panels = {"The dataset": list(zip(logged, cycle(["black", "purple"])))}  # the routes alternate
     colours = {
         "BC on the best 10%": FILTERED_BC,
         "Offline SAC with layer norm": NO_PENALTY,
@@ -141,18 +143,18 @@ def stitching() -> Figure:
     }
     for name, colour in colours.items():
         paths = [[line["position"] for line in curve] for curve in curves["slalom", name]]
-        panels[name] = paths, colour
+        panels[name] = [(path, colour) for path in paths]
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
-    for axes, (title, (paths, colour)) in zip(figure.subplots(1, 4, sharey=True), panels.items()):
+    for axes, (title, episodes) in zip(figure.subplots(1, 4, sharey=True), panels.items()):
         for number, centre in enumerate(slalom.GATES):
             step = (number + 0.5) * slalom.TURN
             ends = centre - slalom.GATE_WIDTH / 2, centre + slalom.GATE_WIDTH / 2
             axes.hlines(step, *ends, color="goldenrod", linewidth=6)
-        for path in paths:
+        for path, colour in episodes:
             axes.plot(path, range(len(path)), color=colour, linewidth=1, alpha=0.7)
         axes.set_title(title, fontsize="medium")
-        axes.set(xlabel="position", ylabel="step", xlim=(2.5, -2.5), ylim=(slalom.LENGTH - 1, 0))
+        axes.set(xlabel="position", ylabel="step", xlim=(-2.5, 2.5), ylim=(slalom.LENGTH - 1, 0))
         axes.label_outer()
     return figure
 

@@ -3,7 +3,7 @@
     python benchmarks/slalom.py
 
 A skier moves down a slope at a constant speed, and steers sideways. There are four gates, which
-lie on the left and on the right in turn, and each pays 1. One logged skier always swings out to
+lie on the right and on the left in turn, and each pays 1. One logged skier always swings out to
 the left, and the other always to the right, so no episode passes more than two gates.
 """
 
@@ -25,7 +25,7 @@ GATES = [1.0, -1.0, 1.0, -1.0]  # the sideways position of each gate
 GATE_WIDTH = 0.6
 TURN = 4  # the steps from one gate to the next
 LENGTH = TURN * len(GATES)
-REWARD_SCALE = 10  # so that the rewards are of the size that alpha expects
+REWARD_SCALE = 10  # training multiplies every reward by this
 
 Skier = Callable[[Tensor], Tensor]  # maps observations [episodes, 2] to actions [episodes, 1]
 
