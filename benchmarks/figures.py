@@ -9,13 +9,14 @@ import statistics
 import sys
 from collections.abc import Callable
 from itertools import cycle
+from operator import itemgetter
 from pathlib import Path
 
 import slalom
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from report import Curve, by_seed, read_csv, score
+from report import Curve, by_seed, draw_band, read_csv, score
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import cql_continuous
@@ -130,6 +131,25 @@ def headline() -> Figure:
     return figure
 
 
+def atari() -> Figure:
+    """Plot CQL, BC and QR-DQN on two games, in clipped rewards, which is the datasets' unit."""
+    curves = load("atari-quick")
+    # The mean return of each policy that recorded a part of the dataset.
+    behaviour_returns = {"breakout": [16.6], "pong": [-20.3, -14.2, 3.5, 3.6]}
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    panels = figure.subplots(1, 2)
+    for axes, (game, returns) in zip(panels, behaviour_returns.items()):
+        for method, colour in {"CQL": CQL, "BC": BC, "QR-DQN": NO_PENALTY}.items():
+            clipped_return = itemgetter("eval/clipped_return")
+            draw_band(axes, curves[game, method], clipped_return, color=colour, label=method)
+        label = "each policy that recorded the dataset"
+        axes.hlines(returns, 2_500, 10_000, color="black", linestyle=":", label=label)
+        axes.set(title=game.title(), ylabel="return, with clipped rewards")
+        axes.set_xticks([2_500, 5_000, 7_500, 10_000])
+    add_legend(figure, panels[0])
+    return figure
+
+
 def stitching() -> Figure:
     """Draw the slalom's logged episodes, and an episode from each seed of three methods."""
     curves = load("slalom")
@@ -164,6 +184,7 @@ FIGURES: dict[str, Callable[[], Figure]] = {
     "tabular-returns": tabular_returns,
     "tabular-errors": tabular_errors,
     "headline": headline,
+    "atari": atari,
     "stitching": stitching,
 }
 
