@@ -29,6 +29,7 @@ CQL = "C0"
 NO_PENALTY = "C3"
 BC = "C7"
 FILTERED_BC = "C2"
+NO_FLOOR = "C1"
 
 
 def load(grid: str) -> dict[tuple[str, str], list[Curve]]:
@@ -150,6 +151,27 @@ def atari() -> Figure:
     return figure
 
 
+def lagrange() -> Figure:
+    """Plot alpha, Q and the score on hopper-demo, with and without the floor on alpha."""
+    curves = load("floor")
+    variants = {
+        "Floor": ("alpha has a floor of 5 (our default)", CQL),
+        "No-floor": ("alpha has no floor (the paper)", NO_FLOOR),
+    }
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    alpha, q, scores = figure.subplots(1, 3)
+    for variant, (label, colour) in variants.items():
+        seeds = curves["hopper-demo", variant]
+        draw_band(alpha, seeds, itemgetter("losses/cql_alpha"), color=colour, label=label)
+        draw_band(q, seeds, itemgetter("losses/q_values"), color=colour)
+        draw_band(scores, seeds, score, color=colour)
+    alpha.set(title="Alpha", yscale="log")
+    q.set(title="Mean Q on the dataset", yscale="log")
+    scores.set(title="Normalised score")
+    add_legend(figure, alpha)
+    return figure
+
+
 def stitching() -> Figure:
     """Draw the slalom's logged episodes, and an episode from each seed of three methods."""
     curves = load("slalom")
@@ -185,6 +207,7 @@ FIGURES: dict[str, Callable[[], Figure]] = {
     "tabular-errors": tabular_errors,
     "headline": headline,
     "atari": atari,
+    "lagrange": lagrange,
     "stitching": stitching,
 }
 
