@@ -197,20 +197,20 @@ class CQL(nn.Module):
     @torch.no_grad()
     def propose(self, pi: "TanhNormal", next_pi: "TanhNormal") -> tuple[Tensor, Tensor]:
         """Sample the actions to push down [batch, n, act_dim], with their log densities."""
-        n = self.args.cql_num_actions
+        per_proposal = self.args.cql_num_actions
         if self.args.cql_variant == "rho":
-            return pi.sample(n)
+            return pi.sample(per_proposal)
         batch_size, _, act_dim = pi.mean.shape
-        uniform = pi.mean.new_empty(batch_size, n, act_dim).uniform_(-1, 1)
+        uniform = pi.mean.new_empty(batch_size, per_proposal, act_dim).uniform_(-1, 1)
         uniform_log_density = torch.full_like(uniform, math.log(1 / 2)).sum(dim=-1)
         if self.args.cql_variant == "var":
             return uniform, uniform_log_density
         # Uniform actions can find a peak of Q anywhere, and the policy's find the one that the
         # actor is climbing. Each set estimates the same integral, so the sets can be pooled.
-        proposals = [(uniform, uniform_log_density), pi.sample(n)]
+        proposals = [(uniform, uniform_log_density), pi.sample(per_proposal)]
         if self.args.cql_next_actions:
             # These are drawn at s' but scored at s, because the integral is of Q at s alone.
-            proposals.append(next_pi.sample(n))
+            proposals.append(next_pi.sample(per_proposal))
         actions, log_densities = zip(*proposals)
         return torch.cat(actions, dim=1), torch.cat(log_densities, dim=1)
 

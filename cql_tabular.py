@@ -832,9 +832,10 @@ def report_comparison(
         visited = torch.ones_like(start, dtype=torch.bool)
     _, cql_true = (comparison["CQL(H)"] @ start).T
     title = f"On {len(cql_true)} datasets"
-    print(f"\n{'':36}{'median return':>20}{'beats':>10}{'overestimates':>32}")
-    print(f"{title:36}{'estimated':>10}{'true':>10}{'CQL(H)':>10}", end="")
-    print(f"{'the start':>14}{'visited states':>18}")
+    print(f"\n{title:36}{'estimated':>10}{'true':>10}{'wins over':>12}", end="")
+    print(f"{'start state':>16}{'visited states':>16}")
+    print(f"{'(returns are medians)':36}{'return':>10}{'return':>10}{'CQL(H)':>12}", end="")
+    print(f"{'overestimated':>16}{'overestimated':>16}")
     returns = {}
     for name, values in comparison.items():
         estimated, true = (values @ start).T
@@ -842,7 +843,7 @@ def report_comparison(
         overestimates = (estimated > true + 1e-6).sum()
         share = _share_overestimated(values, visited)
         medians = f"{estimated.quantile(0.5):10.3f}{true.quantile(0.5):10.3f}"
-        print(f"{name:36}{medians}{wins:10}{overestimates:14}{share:18.1%}")
+        print(f"{name:36}{medians}{wins:12}{overestimates:16}{share:16.1%}")
         returns[name] = {
             "estimated": estimated.tolist(),
             "true": true.tolist(),

@@ -29,7 +29,7 @@ BUGS = {  # what the script says, and what it is made to say
         ("frozen=True).amin(dim=0)", "frozen=True).amax(dim=0)"),
         ('"lr": args.policy_lr', '"lr": args.q_lr'),
         ("target_entropy = -actions.shape[-1]", "target_entropy = -1"),
-        ("proposals.append(next_pi.sample(n))", "proposals.append(pi.sample(n))"),
+        ("proposals.append(next_pi.sample(", "proposals.append(pi.sample("),
         ("next_q = next_q.amin(dim=0)", "next_q = next_q.mean(dim=0)"),
         ("next_q = next_q.amax(dim=-1)", "next_q = next_q.mean(dim=-1)"),
         ("self.targets(batch.next_obs,", "self.critics(batch.next_obs,"),
