@@ -821,6 +821,7 @@ def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, d
         needed[name] = {kind: x if x < math.inf else None for kind, x in alphas._asdict().items()}
     print("Each number is an alpha. The first two columns are what the theorem asks for, if it")
     print("allows for the worst plausible sampling error, or for this dataset's actual error.")
+    print("The last column is the smallest alpha at which the bound really holds on this dataset.")
     return needed
 
 
