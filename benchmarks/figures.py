@@ -76,7 +76,7 @@ def mechanism() -> Figure:
         axes.plot(chosen, reward(chosen), "*", **star)
         axes.set(title=title, xlabel="action", ylabel="Q", xlim=(-1, 1), ylim=(-12, 9))
         axes.set(xticks=[-1, -0.5, 0, 0.5, 1], yticks=[-10, -5, 0, 5])
-        axes.legend(loc="lower left", bbox_to_anchor=(0.17, 0), frameon=False)
+        axes.legend(loc="lower left", bbox_to_anchor=(0.12, 0), framealpha=1)
         axes.label_outer()
     return figure
 
@@ -152,23 +152,26 @@ def atari() -> Figure:
 
 
 def lagrange() -> Figure:
-    """Plot alpha, Q and the score on hopper-demo, with and without the floor on alpha."""
+    """Plot the gap, alpha, Q and the score on hopper-demo, with and without a floor on alpha."""
     curves = load("floor")
     variants = {
         "Floor": ("alpha has a floor of 5 (our default)", CQL),
-        "No-floor": ("alpha has no floor (the paper)", NO_FLOOR),
+        "No-floor": ("alpha has no floor", NO_FLOOR),
     }
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    alpha, q, scores = figure.subplots(1, 3)
+    figure = Figure(figsize=(10.5, 3.2), layout="constrained")
+    gap, alpha, q, scores = figure.subplots(1, 4)
     for variant, (label, colour) in variants.items():
         seeds = curves["hopper-demo", variant]
-        draw_band(alpha, seeds, itemgetter("losses/cql_alpha"), color=colour, label=label)
+        draw_band(gap, seeds, itemgetter("losses/cql_gap"), color=colour, label=label)
+        draw_band(alpha, seeds, itemgetter("losses/cql_alpha"), color=colour)
         draw_band(q, seeds, itemgetter("losses/q_values"), color=colour)
         draw_band(scores, seeds, score, color=colour)
+    gap.axhline(10, color="black", linestyle=":", label="the threshold")
+    gap.set(title="The gap", ylim=(-2, 15))
     alpha.set(title="Alpha", yscale="log")
     q.set(title="Mean Q on the dataset", yscale="log")
     scores.set(title="Normalised score")
-    add_legend(figure, alpha)
+    add_legend(figure, gap)
     return figure
 
 
