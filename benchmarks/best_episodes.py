@@ -2,8 +2,9 @@
 
     python benchmarks/best_episodes.py runs/remade/hopper-medium-replay.npz
 
-This writes hopper-medium-replay-best.npz beside each file. A file must be an .npz in D4RL's layout,
-with both `terminals` and `timeouts`, as remake.py writes it.
+This writes two files beside each dataset. NAME-best.npz has the best 10% of the episodes.
+NAME-best-transitions.npz has as many of the best episodes as make up 10% of the transitions.
+A dataset must be an .npz file in D4RL's layout, with both `terminals` and `timeouts`.
 """
 
 import math
@@ -20,30 +21,37 @@ from cql_utils.errors import UserError, explain, require
 from cql_utils.files import atomic, user_path
 
 
-def best_episodes(data: Columns, fraction: float) -> Columns:
-    """Keep the given fraction of the complete episodes, those with the highest returns."""
+def best_episodes(data: Columns, fraction: float, by_transitions: bool = False) -> Columns:
+    """Keep the complete episodes with the highest returns.
+
+    They make up the given fraction of the episodes or, with `by_transitions`, of the transitions.
+    """
     ends = np.flatnonzero(np.logical_or(data["terminals"], data["timeouts"]))
     require(len(ends), "The dataset has no complete episode.")
     *episodes, _unfinished = np.split(np.arange(len(data["rewards"])), ends + 1)
     episodes.sort(key=lambda rows: data["rewards"][rows].sum(), reverse=True)
-    count = math.ceil(round(fraction * len(episodes), 9))  # in floating point, 0.1 * 30 exceeds 3
+
+    sizes = [len(rows) if by_transitions else 1 for rows in episodes]
+    wanted = math.ceil(round(fraction * sum(sizes), 9))  # in floating point, 0.1 * 30 exceeds 3
+    count = np.searchsorted(np.cumsum(sizes), wanted) + 1
     kept = np.concatenate(episodes[:count])
     return {key: column[kept] for key, column in data.items()}
 
 
 def main(files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1) -> None:
-    """Write NAME-best.npz beside each NAME.npz, with its best `fraction` of episodes."""
+    """Write the best `fraction` of each dataset beside it, counted in both ways."""
     require(0 < fraction <= 1, f"--fraction must be above 0 and at most 1, not {fraction}.")
     for path in map(user_path, files):
         with explain(f"Cannot read {path}", f"It needs {', '.join(KEYS)}."), np.load(path) as file:
             data = {key: file[key] for key in KEYS}
-        best: dict[str, Any] = best_episodes(data, fraction)
-        out = path.with_name(f"{path.stem}-best.npz")
-        with atomic(out) as scratch:
-            np.savez(scratch, **best)
-        episodes = np.logical_or(best["terminals"], best["timeouts"]).sum()
-        mean_return = best["rewards"].sum() / episodes
-        print(f"{out}: {episodes:,} episodes, with a mean return of {mean_return:.0f}")
+        for ending, by_transitions in {"best": False, "best-transitions": True}.items():
+            best: dict[str, Any] = best_episodes(data, fraction, by_transitions)
+            out = path.with_name(f"{path.stem}-{ending}.npz")
+            with atomic(out) as scratch:
+                np.savez(scratch, **best)
+            episodes = np.logical_or(best["terminals"], best["timeouts"]).sum()
+            mean_return = best["rewards"].sum() / episodes
+            print(f"{out}: {episodes:,} episodes, with a mean return of {mean_return:.0f}")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,21 @@ def test_whole_episodes_are_ranked_by_return_and_an_unfinished_one_is_left_out()
     np.testing.assert_equal(best["actions"][:5], data["actions"][first : first + 5])
 
 
+@pytest.mark.parametrize(
+    ("fraction", "by_episodes", "by_transitions"), [(0.1, 3, 1), (0.25, 6, 1), (0.26, 6, 2)]
+)
+def test_counting_transitions_keeps_out_the_many_short_episodes(
+    fraction, by_episodes, by_transitions
+):
+    # Twenty episodes of one step, and then two of ten steps. Every step pays 1.
+    terminals = np.isin(np.arange(40), [*range(20), 29, 39])
+    data = arrays(40, rewards=np.ones(40), terminals=terminals, timeouts=np.zeros(40, bool))
+    data["next_observations"] = np.zeros((40, 2))
+    best_episodes.main((Path(save(data, "log.npz")),), fraction)
+    assert np.load("log-best.npz")["terminals"].sum() == by_episodes
+    assert len(np.load("log-best-transitions.npz")["rewards"]) == 10 * by_transitions
+
+
 def test_a_missing_array_is_named():
     with pytest.raises(UserError, match=r"Cannot read .*data\.npz"):
         best_episodes.main((Path(save(arrays(timeouts=None))),))
