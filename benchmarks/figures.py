@@ -103,8 +103,14 @@ def tabular_errors() -> Figure:
 
 def headline() -> Figure:
     """Plot each method's final scores on six datasets, beside the policies that recorded them."""
-    curves = load("remade")
-    methods = {"CQL": ("CQL", CQL), "Cloning": ("BC", BC), "SAC": ("Offline SAC", NO_PENALTY)}
+    # Filtered BC gets the better of its two filters, which is the same one on every dataset.
+    curves = load("remade") | load("best-transitions")
+    methods = {
+        "CQL": ("CQL", CQL),
+        "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
+        "Cloning": ("BC", BC),
+        "SAC": ("Offline SAC", NO_PENALTY),
+    }
     # A mixed dataset has the score of each half, and a replay buffer has its mean score.
     panels: dict[str, tuple[str, list[tuple[float, ...]]]] = {
         "random-expert": ("Half random, half expert", [(1.1, 90.2), (-0.1, 81.5), (-0.3, 68.7)]),
