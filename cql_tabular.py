@@ -68,8 +68,10 @@ def q_iteration(model: Model) -> Solution:
 
 
 def greedy(q: Tensor) -> Tensor:
-    """Return the policy that takes each state's best action."""
-    best = q.argmax(dim=1, keepdim=True)
+    """Return the policy that takes each state's best action, or the first of several that tie."""
+    # Allow for rounding, or it would break ties differently on each CPU.
+    is_best = q.isclose(q.amax(dim=1, keepdim=True), rtol=1e-12, atol=0)
+    best = is_best.int().argmax(dim=1, keepdim=True)
     return torch.zeros_like(q).scatter(1, best, 1.0)
 
 

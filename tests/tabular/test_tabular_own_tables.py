@@ -129,3 +129,18 @@ def test_the_manuals_recipe_turns_transitions_into_a_model():
     q, policy = cql.cql_control(model, alpha=1.0)
     assert policy[:2].argmax(dim=1).tolist() == [0, 1]
     assert q[1].tolist() == pytest.approx([-2, 4])
+
+
+@pytest.mark.parametrize(
+    ("q", "best"),
+    [
+        ([0.0, 0.3, 0.1 + 0.2], 1),  # the sum is rounded up
+        ([-0.1 - 0.2, -0.3, -1.0], 0),
+        ([-20.0, -20.0 + 1e-9, -30.0], 1),
+        ([1e-20, 2e-20, 0.0], 1),
+        ([-np.inf, 0.0, 0.0], 1),
+    ],
+)
+def test_rounding_does_not_break_a_tie_but_a_small_real_advantage_does(q, best):
+    policy = cql.greedy(torch.tensor([q], dtype=torch.float64))
+    assert policy.tolist() == [np.eye(3)[best].tolist()]
