@@ -333,6 +333,14 @@ def test_atari_weights_are_the_same(released, env_id):
 def test_tabular_results_are_the_same(released):
     scripts = released(cql_tabular), cql_tabular
     old, new = (script.solve(script.Problem(script.Args())) for script in scripts)
+    if cql_tabular.WORST_CASE in old:
+        # That release let rounding break this method's ties, so its choice depends on the CPU.
+        old_q, old_policy = old.pop(cql_tabular.WORST_CASE)
+        new_q, new_policy = new[cql_tabular.WORST_CASE]
+        torch.testing.assert_close(new_q, old_q, rtol=0, atol=1e-6)
+        torch.testing.assert_close(
+            old_q[new_policy == 1], old_q[old_policy == 1], rtol=1e-12, atol=0
+        )
     torch.testing.assert_close({name: new[name] for name in old}, old, rtol=0, atol=1e-6)
 
 
