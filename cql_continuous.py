@@ -906,6 +906,7 @@ def evaluate_on_data(agent: CQL, actor: Actor, data: Batch) -> Metrics:
         "eval/q_estimate": predicted_value(agent, actor, data.obs[some_starts]),
         "eval/action_distance": distance / 2,  # as a share of the range, which is -1 to 1
     }
+    # In a shuffled dataset most transitions look like starts, so its returns cannot be computed.
     unexplained_starts = len(starts) - data.terminals.sum()
     shuffled = unexplained_starts > len(data.obs) / 2
     if not shuffled:

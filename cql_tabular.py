@@ -69,7 +69,7 @@ def q_iteration(model: Model) -> Solution:
 
 def greedy(q: Tensor) -> Tensor:
     """Return the policy that takes each state's best action, or the first of several that tie."""
-    # Allow for rounding, or it would break ties differently on each CPU.
+    # Values that differ only by rounding count as tied, so that every CPU picks the same action.
     is_best = q.isclose(q.amax(dim=1, keepdim=True), rtol=1e-12, atol=0)
     best = is_best.int().argmax(dim=1, keepdim=True)
     return torch.zeros_like(q).scatter(1, best, 1.0)
@@ -494,20 +494,20 @@ def solve(problem: Problem) -> dict[str, Solution]:
     }
     try:
         methods["CQL(rho)"] = cql_control(data, alpha, "rho")
-    except UserError:  # the larger alpha is, the less its policy moves in a sweep
+    except UserError:  # the larger alpha is, the less its policy moves in an iteration
         print("CQL(rho) did not converge at this alpha, and is left out.")
     methods["Theorem 3.5's objective"] = penalized_control(data, alpha)
     return _AlsoByIndentedName(methods)
 
 
 def compare(first: Problem, args: Args) -> dict[str, Tensor]:
-    """Compute each method's estimated and true V [datasets, 2, S], with one dataset a seed."""
+    """Compute each method's estimated and true V [datasets, 2, S], with a dataset for each seed."""
     comparison, _ = _compare(first, args)
     return comparison
 
 
 def _compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
-    """Compute each method's estimated and true V [datasets, 2, S], with one dataset a seed.
+    """Compute each method's estimated and true V [datasets, 2, S], with a dataset for each seed.
 
     Also return which states each dataset visits [datasets, S].
     """

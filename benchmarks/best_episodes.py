@@ -32,7 +32,7 @@ def best_episodes(data: Columns, fraction: float, by_transitions: bool = False) 
     episodes.sort(key=lambda rows: data["rewards"][rows].sum(), reverse=True)
 
     sizes = [len(rows) if by_transitions else 1 for rows in episodes]
-    wanted = math.ceil(round(fraction * sum(sizes), 9))  # in floating point, 0.1 * 30 exceeds 3
+    wanted = math.ceil(round(fraction * sum(sizes), 9))  # in floating point, 0.07 * 100 exceeds 7
     count = np.searchsorted(np.cumsum(sizes), wanted) + 1
     kept = np.concatenate(episodes[:count])
     return {key: column[kept] for key, column in data.items()}

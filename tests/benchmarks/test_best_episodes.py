@@ -38,3 +38,9 @@ def test_counting_transitions_keeps_out_the_many_short_episodes(
 def test_a_missing_array_is_named():
     with pytest.raises(UserError, match=r"Cannot read .*data\.npz"):
         best_episodes.main((Path(save(arrays(timeouts=None))),))
+
+
+def test_rounding_does_not_add_an_episode():
+    data = {"rewards": np.arange(100.0), "terminals": np.ones(100), "timeouts": np.zeros(100)}
+    kept = best_episodes.best_episodes(data, fraction=0.07)
+    assert sorted(kept["rewards"]) == list(range(93, 100))
