@@ -61,6 +61,7 @@ class Config:
     num_critics: int = 2  # the number of critics; the target and the actor use the lowest Q
     orthogonal_init: bool = False  # initialise the critics orthogonally, so that fewer ReLUs die
     layer_norm: bool = False  # use layer normalisation in the critics, which limits extrapolation
+    q_scale: float = 1.0  # multiply the critics' output by this, so that Q can grow faster
     max_backup: bool = False  # the Bellman target uses the best of --cql-num-actions next actions
     bc_steps: int = 0  # train the actor by behaviour cloning for this many steps first
 
@@ -368,6 +369,7 @@ class Critics(nn.Module):
         self.inner_layer = bf16_linear if args.bf16 else linear
         layer_norm = getattr(args, "layer_norm", False)  # your own settings may leave this out
         self.activation = _normalized_relu if layer_norm else torch.relu_
+        self.q_scale = getattr(args, "q_scale", 1.0)
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
@@ -392,7 +394,7 @@ class Critics(nn.Module):
         batch_size, n, _ = actions.shape[-3:]
         inputs = self._inputs(obs, actions)  # [critics, obs_dim + act_dim, batch * n]
         q = self._mlp(inputs, frozen)  # [critics, 1, batch * n]
-        return q.view(-1, batch_size, n)
+        return self.q_scale * q.view(-1, batch_size, n)
 
     def _inputs(self, obs: Tensor, actions: Tensor) -> Tensor:
         """Join each action to its state. Every pair becomes one column of each critic's input."""
@@ -573,6 +575,19 @@ QUICK = dict(
     cql_resample=True,
     orthogonal_init=True,
     layer_norm=True,
+    q_scale=30.0,
+)
+MAZE2D = QUICK | dict(
+    total_timesteps=16_000,
+    eval_frequency=4_000,
+    eval_episodes=100,
+    cql_alpha=0.5,
+    cql_lagrange=False,
+    reward_scale=10.0,
+    hidden_size=64,
+    q_lr=1e-3,
+    policy_lr=1e-3,
+    tau=0.05,
 )
 DEMO = dict(
     total_timesteps=8_000,
@@ -602,6 +617,7 @@ ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
 KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
 PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)
 PRESETS = {"antmaze": ANTMAZE, "kitchen": KITCHEN} | dict.fromkeys(d4rl.ADROIT_TOOLS, ADROIT)
+PRESETS |= dict.fromkeys(["maze2d-umaze", "maze2d-medium", "maze2d-large"], MAZE2D)
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
@@ -627,7 +643,7 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
             settings["cql_resample"] = False
 
     floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
-    settings["cql_alpha_min"] = _alpha_floor(floor, given.get("cql_alpha", floor))
+    settings["cql_alpha_min"] = _alpha_floor(floor, (settings | given).get("cql_alpha", floor))
     return settings
 
 

@@ -358,6 +358,7 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
     _complete_old_pickles(
         names.get("Critics"),
         activation=lambda _: torch.relu_,
+        q_scale=lambda _: 1.0,
         inner_layer=lambda critics: bf16_linear if critics.dtype == torch.bfloat16 else linear,
     )
     _complete_old_pickles(

@@ -43,9 +43,12 @@ TASKS = {
     "door": Task("AdroitHandDoor", 200, (-56.512833, 2880.569309)),
     "relocate": Task("AdroitHandRelocate", 200, (-6.425911, 4233.877798)),
     "kitchen": Task("FrankaKitchen", 280, (0.0, 4.0)),
+    "maze2d-umaze": Task("Maze2D", 300, (23.85, 161.86)),
+    "maze2d-medium": Task("Maze2D", 600, (13.13, 277.39)),
+    "maze2d-large": Task("Maze2D", 800, (6.7, 273.99)),
 }
 # Each maze has its name in D4RL's files, then its rows, where # is a wall and G is the goal. The
-# ant starts in row 1, column 1, counting from 0.
+# ant starts in row 1, column 1, counting from 0. Maze2D has the same walls.
 MAZES = {
     "umaze": ("u", "##### #...# ###.# #G..# #####"),
     "medium": ("big", "######## #..##..# #..#...# ##...### #..#...# #.#..#.# #...#.G# ########"),
@@ -77,17 +80,29 @@ def d4rl_paths() -> dict[str, str]:
         size, _ = MAZES[maze.split("-")[0]]
         stem = f"{size}-maze_noisy_multistart_{maze != 'umaze'}_multigoal_{'diverse' in maze}"
         paths[f"antmaze-{maze}-v2"] = f"ant_maze_v2/Ant_maze_{stem}_sparse_fixed.hdf5"
+    for maze in MAZES:
+        paths[f"maze2d-{maze}-v1"] = f"maze2d/maze2d-{maze}-sparse-v1.hdf5"
     for tool, quality in product(ADROIT_TOOLS, ["human", "cloned", "expert"]):
         paths[f"{tool}-{quality}-v1"] = f"hand_dapg_v1/{tool}-{quality}-v1.hdf5"
     return paths
 
 
 D4RL_PATHS = d4rl_paths()
+_DEMO_TASKS = {"hopper-demo": "hopper", "maze-demo": "maze2d-medium"}
 
 
 def task_name(env_id: str) -> str:
-    """Return the key in TASKS for a D4RL id or hopper-demo, and "" for any other id."""
-    return env_id.split("-")[0] if env_id in D4RL_PATHS or env_id == "hopper-demo" else ""
+    """Return the key in TASKS for a D4RL id or a demo, and "" for any other id."""
+    if env_id not in D4RL_PATHS:
+        return _DEMO_TASKS.get(env_id, "")
+    if env_id.startswith("maze2d"):  # Each of these mazes has its own reference returns.
+        return env_id.removesuffix("-v1")
+    return env_id.split("-")[0]
+
+
+def _is_maze2d(env_id: str) -> bool:
+    """Return whether `env_id` names one of Maze2D's datasets, or the demo in its medium maze."""
+    return task_name(env_id).startswith("maze2d")
 
 
 def has_public_results(env_id: str) -> bool:

@@ -1,4 +1,4 @@
-"""Load a continuous-control dataset from D4RL, Minari, the built-in demo or a user's file."""
+"""Load a continuous-control dataset from D4RL, Minari, a built-in demo or a user's file."""
 
 from pathlib import Path
 
@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cql_utils import own_logs, runs, transitions
+from cql_utils import maze2d, own_logs, runs, transitions
 from cql_utils.array_files import list_arrays, read_file
-from cql_utils.d4rl import KEYS, TASKS, Columns, download, task_name
+from cql_utils.d4rl import _DEMO_TASKS, KEYS, TASKS, Columns, download, task_name
 from cql_utils.envs import describe_range, make_env, rollout
 from cql_utils.errors import UserError, require
 from cql_utils.files import user_path
@@ -32,9 +32,10 @@ def load(
         data, stats = own_logs.load_own_file(user_path(path), env, env_id, began_with)
     elif minari is not None:
         data, stats = transitions.make_transitions(read_minari(minari), env, env_id)
-    elif env_id == "hopper-demo":
-        data, stats = transitions.make_transitions(record_demo(), env, env_id)
-        # The demo is recorded on every run, and its rounding errors depend on the machine, so a
+    elif env_id in _DEMO_TASKS:
+        recording = record_demo() if env_id == "hopper-demo" else maze2d.record("medium")
+        data, stats = transitions.make_transitions(recording, env, env_id)
+        # A demo is recorded on every run, and its rounding errors depend on the machine, so a
         # checksum would stop a run from continuing elsewhere.
         stats["checksum"] = 0
     else:

@@ -25,8 +25,19 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from cql_utils.d4rl import D4RL_PATHS, KEYS, LOCOMOTION, MAZES, TASKS, Columns, task_name
+from cql_utils.d4rl import (
+    _DEMO_TASKS,
+    D4RL_PATHS,
+    KEYS,
+    LOCOMOTION,
+    MAZES,
+    TASKS,
+    Columns,
+    _is_maze2d,
+    task_name,
+)
 from cql_utils.errors import UserError, explain, optional, require, warn
+from cql_utils.maze2d import Maze2D
 from cql_utils.minari_data import minari_dataset, minari_env
 from cql_utils.runs import run_name
 
@@ -51,7 +62,7 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env:
         return make_d4rl_env(env_id, **kwargs)
     dataset = minari_dataset(env_id)
     if dataset is None and env_id not in gym.registry and ":" not in env_id:
-        known = [*D4RL_PATHS, "hopper-demo", "none", *gym.registry]
+        known = [*D4RL_PATHS, *_DEMO_TASKS, "none", *gym.registry]
         remedy = (
             "It is not supported. See docs/datasets.md for the ids, or give your own environment "
             "as my_module:MyEnv-v0."
@@ -231,6 +242,10 @@ def describe_range(low: ArrayLike, high: ArrayLike) -> str:
 
 def make_d4rl_env(env_id: str, **kwargs: Any) -> gym.Env:
     """Create the environment of a D4RL dataset, rebuilt on Gymnasium."""
+    if _is_maze2d(env_id):
+        name = task_name(env_id)
+        maze = Maze2D(name.removeprefix("maze2d-"), **kwargs)
+        return gym.wrappers.TimeLimit(maze, TASKS[name].horizon)
     name, variety = env_id.split("-")[:2]
     task = TASKS[name]
     kwargs["max_episode_steps"] = 700 if variety == "umaze" else task.horizon

@@ -30,14 +30,14 @@ MAY_CHANGE = {  # the settings that may change when a run is resumed
     *("keep_policies", "capture_video", "track", "wandb_project_name", "wandb_entity"),
 }
 # Presets gained these after a release. They stay off for the settings of a run that predates them.
-_NEWER_SETTINGS = {"orthogonal_init", "layer_norm"}
+_NEWER_SETTINGS = {"orthogonal_init", "layer_norm", "q_scale"}
 # A fraction here brings only a warning, since saved runs may have one.
 _STEP_COUNTS = {"bc_steps", "eval_frequency", "target_network_frequency"}
 _RULES: list[tuple[str, str, Callable[[Any], bool]]] = [  # some names, and what each must be
     (
         "total_timesteps eval_frequency eval_episodes batch_size hidden_size critic_layers "
         "num_critics cql_num_actions q_lr policy_lr reward_scale num_quantiles num_channels "
-        "target_network_frequency learning_rate",
+        "target_network_frequency learning_rate q_scale",
         "positive",
         lambda x: 0 < x < math.inf,
     ),

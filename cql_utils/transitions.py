@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
-from cql_utils.d4rl import REQUIRED, Columns, task_name
+from cql_utils.d4rl import REQUIRED, Columns, _is_maze2d, task_name
 from cql_utils.envs import _has_default_limit, describe_range, time_limit
 from cql_utils.errors import UserError, require, warn
 
@@ -91,6 +91,11 @@ def make_transitions(
 
 def _scored_return(data: Columns, next_obs: np.ndarray, env: gym.Env | None, env_id: str) -> float:
     """Compute the dataset's mean return by the rules that an evaluation applies to the policy."""
+    if _is_maze2d(env_id) and env is not None:
+        # These datasets are one unbroken run, which their timeouts divide into short trips. We
+        # report what that run earns in as many steps as an evaluation episode has.
+        return float(data["rewards"].mean(dtype=float) * time_limit(env))
+
     # The default time limit that `make_env` adds says nothing about the recorded episodes.
     ends = episode_ends(data, None if _has_default_limit(env) else env, env_id)
     starts = np.flatnonzero([True, *ends[:-1]])
