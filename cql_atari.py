@@ -21,6 +21,7 @@ quantiles of each action's return, and Q is their mean.
 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is QR-DQN.
 Everything above the divider needs only torch, so you can copy it as it is.
+The whole file also runs alone. The optional package cql_utils adds downloads, checks and resuming.
 To see it learn in a few minutes, run: python cql_atari.py --env-id breakout-demo
 """
 
@@ -78,6 +79,9 @@ class CQL(nn.Module):
     [batch, actions, quantiles] or [batch, actions * quantiles], with any number of quantiles.
     """
 
+    _steps_taken = 0  # counted by `train_steps`
+    _logged: dict[str, Tensor] = {}  # noqa: RUF012  (for a subclass that skips our __init__)
+
     def __init__(
         self,
         num_actions: int,
@@ -92,6 +96,7 @@ class CQL(nn.Module):
         self.network = QuantileNetwork(num_actions, args) if network is None else network
         self.target = copy.deepcopy(self.network).requires_grad_(False).eval()
         self.example_obs: Tensor | None = None  # lets `act` tell one observation from a batch
+        self._logged = {}  # the parts of the latest loss, for logging
         self.to(device)
         self.optimizer = torch.optim.Adam(
             self.network.parameters(),
@@ -108,9 +113,11 @@ class CQL(nn.Module):
         target = self.bellman_target(batch)  # [batch, quantiles]
         quantiles = self.quantiles(self.network, batch.obs)  # [batch, actions, quantiles]
         bellman_loss = self.bellman_loss(quantiles, batch.actions, target)
+        self._logged["losses/bellman_loss"] = bellman_loss.detach()
 
         # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
         gap = cql_penalty(quantiles.mean(dim=2), batch.actions)
+        self._logged["losses/cql_gap"] = gap.detach()
         cql_loss = self.args.cql_alpha * gap
         return (bellman_loss + cql_loss).mean()
 
@@ -122,6 +129,7 @@ class CQL(nn.Module):
         next_actions = next_quantiles.mean(dim=2).argmax(dim=1)
         next_returns = next_quantiles[rows, next_actions]  # [batch, quantiles]
         continues = 1 - batch.terminals[:, None].to(next_returns.dtype)
+        next_returns = next_returns.where(continues != 0, 0)  # even a NaN, after a termination
         rewards = batch.rewards[:, None].to(next_returns.dtype)
         return rewards + self.args.gamma * continues * next_returns
 
@@ -138,6 +146,8 @@ class CQL(nn.Module):
     def update(self, batch: Batch, step: int) -> Tensor:
         """Take gradient step number `step`, counted from 1, and return its loss."""
         _check_batch(self, batch)
+        if self.example_obs is None:  # just once, since it waits for the GPU
+            _check_actions(self, batch.actions)
         self.example_obs = batch.obs[0]
         self.target.eval()  # the target never uses dropout, even after a call of `agent.train()`
         bc_steps = getattr(self.args, "bc_steps", 0)  # your own settings may leave this out
@@ -203,11 +213,17 @@ def train_steps(
     agent: CQL, data: "Batch | Replay", last: int, first: int = 1
 ) -> Iterator[tuple[int, Tensor]]:
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
-    if not isinstance(data, Replay):
+    if isinstance(data, Replay):
+        _check_actions(agent, data.actions[data.valid])
+    else:
         _check_batch(agent, data)
+        _check_actions(agent, data.actions)
+    # If this is called once for each epoch, the agent's schedules must not start again.
+    earlier_steps = agent._steps_taken if first == 1 else 0
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
-        yield step, agent.update(batch, step)
+        agent._steps_taken = earlier_steps + step
+        yield step, agent.update(batch, agent._steps_taken)
 
 
 def _check_batch(agent: CQL, batch: Batch) -> None:
@@ -223,6 +239,13 @@ def _check_batch(agent: CQL, batch: Batch) -> None:
             raise ValueError(f"{name} is {list(column.shape)}; for these obs it must be {shape}")
     if batch.actions.dtype not in (torch.int64, torch.int32):
         raise ValueError(f"actions must be torch.int64, not {batch.actions.dtype}")
+
+
+def _check_actions(agent: CQL, actions: Tensor) -> None:
+    """Refuse actions that are not numbered from 0. A tensor on the meta device has no values."""
+    last = agent.num_actions - 1
+    if not actions.is_meta and (actions.min() < 0 or actions.max() > last):
+        raise ValueError(f"actions must be 0 to {last}, not {actions.min()} to {actions.max()}")
 
 
 @contextmanager
@@ -319,30 +342,33 @@ def compile_loss(agent: CQL) -> None:
 # --------------------------------------------------------------------------------------------------
 
 import functools
-import importlib.util
+import gzip
+import importlib
+import json
+import math
+import re
+import shutil
 import sys
 import time
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
-# If this script is imported from inside a package, Python does not look beside it for cql_utils.
-if importlib.util.find_spec("cql_utils") is None and "__file__" in globals():
-    sys.path.append(str(Path(__file__).parent))
-if importlib.util.find_spec("cql_utils") is None:
-    sys.exit("Error: copy the folder cql_utils beside this script, or install the project.")
-
+import ale_py
+import gymnasium as gym
 import numpy as np
+import psutil
 import tyro
 from tqdm import tqdm
 
-from cql_utils import _released, atari_envs, dqn_replay, flags, machine, reports, runs
-from cql_utils.dqn_replay import DatasetStats
-from cql_utils.errors import optional, warn
-from cql_utils.files import user_path
-from cql_utils.runs import Metrics
+Metrics = dict[str, float]
+_Stats = Mapping[str, Any]  # the dataset's statistics, as run.json lists them
+
+# The code below reaches files and emulators only through the functions of `_plumbing`. The end
+# of this file takes those from the package cql_utils, or else uses plain versions of its own.
+_plumbing: Any
 
 
 @dataclass(kw_only=True)
@@ -382,7 +408,6 @@ class RunSettings:
     capture_video: bool = False  # record the first game of each evaluation in videos/
 
 
-@flags.layered_defaults(lambda given: preset(given))  # what is not given comes from the preset
 @dataclass(kw_only=True)
 class Args(RunSettings, TaskSettings, Config):
     """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
@@ -442,50 +467,39 @@ def _papers_alpha(given: dict[str, Any]) -> float:
 
 def main(args: Args) -> Metrics:
     """Train, or continue, the run that `args` describes, and return its last evaluation."""
-    flags.convert_types(args)
-    flags.check_values(asdict(args))
-    if args.capture_video:
-        optional("moviepy", "moviepy")  # fail now, not at the first evaluation
+    _plumbing.check_settings(args)
     run_dir, device = start_run(args)
-    with runs.claim(run_dir):
-        num_actions = int(atari_envs.make_envs(args.env_id, 1).single_action_space.n)
+    with _plumbing.open_env(args, run_dir) as envs:
+        num_actions = int(envs.single_action_space.n)
         data, stats = load_dataset(args, num_actions, device)
+        print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
+
         network = QuantileNetwork(num_actions, args)
         if args.center_frames:
             some_rows = data.valid[:: 1 + len(data.valid) // 2000]
             network.mean_frame.copy_(data.frames[some_rows].float().mean(dim=0))
         agent = CQL(num_actions, args, device, network)
-        policy = Policy(network if args.policy_tau == 1 else _add_averaged_network(agent))
+        evaluated = network if args.policy_tau == 1 else _averaged_network(agent, args.policy_tau)
+        policy = Policy(evaluated)
         evaluation = functools.partial(evaluate, agent, policy, run_dir)
         metrics = train(agent, policy, data, stats, run_dir, evaluation)
-    reports.print_summary(metrics, stats["mean_return"], None)
+    _plumbing.print_summary(metrics, stats["mean_return"], None)
     print(f"Outputs: {run_dir}")
     return metrics
 
 
 def start_run(args: Args) -> tuple[Path, torch.device]:
-    """Seed torch, choose the folder and the device, and print the settings."""
-    flags.refuse_changes(args)
-    flags.warn_of_missed_presets(args, preset)
-    device = machine.choose_device(args.cuda, args.bf16, args.total_timesteps, SHORTER)
+    """Choose the folder and the device, print the settings, and seed torch."""
+    run_dir, device = _plumbing.prepare(args, preset, SHORTER)
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if args.compile:
-        torch.compiler.reset()  # or earlier runs in this process use up torch's recompilations
-    run_dir = user_path(args.run_dir or runs.new_folder(args.env_id, args.exp_name, args.seed))
-    print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
-    flags.print_settings(args)
-    print(f"Run folder: {run_dir}")
     return run_dir, device
 
 
-def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, DatasetStats]:
+def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, _Stats]:
     """Load the start of each replay checkpoint into one dataset, and compute its statistics."""
-    sources = dqn_replay.open_sources(
-        args.env_id, args.dataset, args.data_fraction, args.num_checkpoints, args.data_run
-    )
-    arrays, stats = dqn_replay.load(sources, args.env_id, num_actions)
-    home = machine.home_for(arrays[0].nbytes, device)  # the CPU, if the GPU is too small
+    arrays, stats = _plumbing.load(args, num_actions)
+    home = _plumbing.home_for(arrays[0].nbytes, device)  # the CPU, if the GPU is too small
     frames, actions, rewards, terminals, valid = (torch.from_numpy(x).to(home) for x in arrays)
     return Replay(frames, actions, rewards, terminals, valid, device), stats
 
@@ -499,7 +513,7 @@ def train(
     agent: CQL,
     policy: "Policy",
     data: Replay,
-    stats: DatasetStats,
+    stats: _Stats,
     run_dir: Path,
     evaluate: Callable[[], Metrics],
 ) -> Metrics:
@@ -508,62 +522,42 @@ def train(
     The parameter `evaluate` takes no arguments. `main` makes it by filling in those of the
     function `evaluate`.
     """
-    args = _settings_of(agent)
-    history = runs.restore(run_dir, agent, stats)
-    saved_step = int(history[-1]["step"]) if history else 0
-    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
-    if saved_step >= args.total_timesteps:
-        print(f"This run has finished {saved_step:,} steps. A larger --total-timesteps extends it.")
-        return history[-1] | evaluate()
-
-    warn_once = functools.cache(warn)
-    with runs.open_log(run_dir, asdict(args), stats, saved_step) as writer:
-        steps = train_steps(agent, data, last=args.total_timesteps, first=saved_step + 1)
-        progress = tqdm(steps, initial=saved_step, total=args.total_timesteps, mininterval=1)
-        started = time.perf_counter()
-        for step, loss in progress:
-            if hasattr(agent, "averaged_network"):
-                _update_averaged_network(agent, step, args.policy_tau)
+    args = cast(Args, agent.args)
+    with _plumbing.open_run(run_dir, agent, policy, data, stats) as run:
+        if run.step >= args.total_timesteps:  # a finished run is only evaluated again
+            return run.history[-1] | evaluate()
+        steps = train_steps(agent, data, last=args.total_timesteps, first=run.step + 1)
+        for step, loss in run.show_progress(steps):
             evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
-            if step % LOG_FREQUENCY != 0 and not evaluating:
-                continue
-            metrics = measure(agent, data, loss, step)
-            metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
-            for message in reports.clipped_health_warnings(metrics, args.gamma):
-                warn_once(message)
+            if evaluating or step % LOG_FREQUENCY == 0:
+                run.log(step, measure(agent, data, loss, step))
             if evaluating:
-                metrics |= evaluate()
-                history.append({"step": step, **metrics})
-                runs.save_run(run_dir, agent, policy, stats, history)
-                progress.set_postfix(reports.progress_note(metrics))
-                saved_step = step
-                started = time.perf_counter()
-            for name, value in metrics.items():
-                writer.add_scalar(name, value, step)
-    return history[-1]
-
-
-def _settings_of(agent: CQL) -> Args:
-    """Return the `Args` that `main` gave to the agent, which declares them only as a `Config`."""
-    return cast(Args, agent.args)
+                run.save(step, evaluate())
+    return run.history[-1]
 
 
 def measure(agent: CQL, data: Replay, loss: Tensor, step: int) -> Metrics:
-    """Compute the `losses/` metrics on a new batch, without changing training's random numbers."""
+    """Collect the `losses/` metrics, without changing training's random numbers."""
     gpus = [agent.device] if agent.device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
-        measured = {"losses/total": loss} | diagnose(agent, sample(data, agent.args.batch_size))
-    return reports.finite_means(measured, step)
+        measured = diagnose(agent, sample(data, agent.args.batch_size))
+    # Where training computed a value itself, log that one.
+    measured = {"losses/total": loss} | measured | agent._logged
+    return _plumbing.finite_means(measured, step)
+
+
+_standard_target = CQL.bellman_target  # logging must not call a subclass's own a second time
 
 
 @torch.no_grad()
 def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    """Compute the training metrics on one batch, without updating the agent."""
-    target = agent.bellman_target(batch)
+    """Compute Q and the two standard losses on one batch, without updating the agent."""
+    target = _standard_target(agent, batch)
     quantiles = agent.quantiles(agent.network, batch.obs)
     q = quantiles.mean(dim=2)  # [batch, actions]
+    rows = torch.arange(len(q), device=agent.device)
     return {
-        "losses/bellman_loss": agent.bellman_loss(quantiles, batch.actions, target),
+        "losses/bellman_loss": quantile_loss(quantiles[rows, batch.actions], target),
         "losses/q_values": q.gather(1, batch.actions[:, None]),
         "losses/cql_gap": cql_penalty(q, batch.actions),
         "losses/cql_alpha": torch.tensor(float(agent.args.cql_alpha)),
@@ -588,29 +582,47 @@ class Policy(nn.Module):
         return self.network(obs).mean(dim=2).argmax(dim=1)
 
 
-def _add_averaged_network(agent: CQL) -> nn.Module:
-    """Give the agent a copy of its network, which `train` keeps as an average of recent networks.
+def _averaged_network(agent: CQL, tau: float) -> nn.Module:
+    """Give the agent a Polyak average of its network, which every optimiser step updates.
 
     At a high learning rate, the average plays more steadily. Training itself never uses it.
     """
     average = copy.deepcopy(agent.network).requires_grad_(False)
     agent.add_module("averaged_network", average)  # so that checkpoints hold it
+    vars(agent)["_averager"] = _Averager(average, agent.network, agent.optimizer, tau)  # and copies
     return average
 
 
-@torch.no_grad()
-def _update_averaged_network(agent: CQL, step: int, tau: float) -> None:
-    """Move the averaged network a fraction `tau` of the way to the network."""
-    average = agent.get_submodule("averaged_network")
-    fraction = max(tau, 1 / step)  # at first, this gives the plain mean of the networks so far
-    for slow, fast in zip(average.parameters(), agent.network.parameters()):
-        slow.lerp_(fast, fraction)
+@dataclass
+class _Averager:
+    """After each optimiser step, this moves `average` a fraction `tau` of the way to `network`."""
+
+    average: nn.Module
+    network: nn.Module
+    optimizer: torch.optim.Optimizer
+    tau: float
+
+    def __post_init__(self) -> None:
+        self.optimizer.register_step_post_hook(self.follow)
+
+    def __reduce__(self) -> tuple:
+        """Make a copy register its own hook, because a copied optimiser has none."""
+        return _Averager, (self.average, self.network, self.optimizer, self.tau)
+
+    @torch.no_grad()
+    def follow(self, *_: object) -> None:
+        """Update the average. At first, it is the plain mean of the networks so far."""
+        parameters = list(self.network.parameters())
+        steps = self.optimizer.state[parameters[-1]].get("step", math.inf)  # Adam counts them
+        fraction = (1 / torch.as_tensor(steps)).clamp(self.tau, 1)
+        for slow, fast in zip(self.average.parameters(), parameters):
+            slow.lerp_(fast, fraction)
 
 
 @torch.no_grad()
 def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
     """Play one game in each environment. Taking the first to finish would favour short games."""
-    args = _settings_of(agent)
+    args = cast(Args, agent.args)
     games = args.eval_episodes
     rng = np.random.default_rng(args.seed)
     seed = int(rng.integers(2**30))
@@ -619,7 +631,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
     clipped = np.zeros(games)  # the dataset and Q count rewards clipped to [-1, 1]
     discounted = np.zeros(games)
     first_game = []  # its actions, for the video
-    with closing(atari_envs.make_envs(args.env_id, games)) as envs:
+    with closing(_plumbing.make_envs(args.env_id, games)) as envs:
         obs, _ = envs.reset(seed=seed)
         start_q = agent.network(torch.tensor(obs, device=agent.device)).mean(dim=2)
         for step in range(args.eval_max_steps):
@@ -636,8 +648,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
             if not playing.any():
                 break
     if args.capture_video:
-        video = Path("videos", runs.run_name(run_dir), f"{time.time_ns() // 10**6}.mp4")
-        atari_envs.film(args.env_id, seed, first_game, video)
+        _plumbing.film(args.env_id, seed, first_game, run_dir)
     return {
         "eval/episodic_return": returns.mean().item(),
         "eval/clipped_return": clipped.mean().item(),
@@ -648,11 +659,12 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
 
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
     """Load a saved run's agent on the CPU, and its policy."""
-    weights = runs.load_weights(run_dir)
+    weights, step = _plumbing.load_run(run_dir)
     args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
     agent = CQL(len(weights["network.head.bias"]) // args.num_quantiles, args)
-    network = agent.network if args.policy_tau == 1 else _add_averaged_network(agent)
+    network = agent.network if args.policy_tau == 1 else _averaged_network(agent, args.policy_tau)
     agent.load_state_dict(weights)
+    agent._steps_taken = step
     return agent, Policy(network)
 
 
@@ -664,18 +676,305 @@ SHORTER = "Add --quick for a run of minutes, or --no-cuda to hide this warning."
 
 def parse_args(argv: list[str]) -> Args:
     """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
-    args = tyro.cli(Args, args=argv, default=flags.defaults_for(Args, argv))
-    flags.mark_as_layered(args)  # so that overriding a preset with flags brings no warning
-    return args
+    return _plumbing.parse_args(Args, argv)
 
 
 def cli() -> None:
     """Run `main` from the command line, showing errors as short messages."""
-    with flags.as_a_program(MEMORY_FLAGS):
+    with _plumbing.as_a_program(MEMORY_FLAGS):
         main(parse_args(sys.argv[1:]))
 
 
-_released.keep_atari_names(globals())  # for programs that import what has moved to cql_utils
+# --- Plain plumbing, for when this file is copied alone. You can skip it, as none of it is CQL. ---
+
+gym.register_envs(ale_py)
+_GAMES = {spec.name.lower(): spec.name for spec in gym.registry.values() if spec.namespace == "ALE"}
+_Rows = tuple[np.ndarray, ...]  # a replay checkpoint's frames, actions, rewards and terminal flags
+
+
+class _Refusal(Exception):
+    """Something that this file cannot do alone."""
+
+
+def _insist(condition: object, rule: str) -> None:
+    """Refuse to go on unless `condition` holds."""
+    if not condition:
+        raise _Refusal(f"Without the package cql_utils, {rule}.")
+
+
+class _PlainPlumbing:
+    """The simplest settings, emulator, dataset and folder. It refuses what cql_utils repairs."""
+
+    def set_up_script(self, names: dict[str, Any]) -> None:
+        """Make `Args`, among the script's `names`, fill in from the preset what it is not given."""
+        plain_init = names["Args"].__init__
+        names["Args"].__init__ = lambda args, **given: plain_init(args, **preset(given) | given)
+
+    def parse_args(self, cls: Any, argv: list[str]) -> Args:
+        """Parse the flags once to find the preset, and again with that preset as the defaults."""
+        first = tyro.cli(cls, args=[word for word in argv if word not in ("-h", "--help")])
+        given = {name: x for name, x in vars(first).items() if x != getattr(cls, name, None)}
+        return tyro.cli(cls, args=argv, default=cls(**given))
+
+    @contextmanager
+    def as_a_program(self, memory_flags: str) -> Iterator[None]:
+        """Show a refusal without a traceback."""
+        try:
+            yield
+        except (_Refusal, OSError) as error:
+            sys.exit(f"Error: {error}")
+
+    def check_settings(self, args: Args) -> None:
+        """Refuse the flags that need cql_utils, and values that cannot work."""
+        for name in ["track", "capture_video", "keep_policies"]:
+            _insist(not getattr(args, name), f"--{name.replace('_', '-')} is not available")
+        for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size"]:
+            _insist(getattr(args, name) > 0, f"--{name.replace('_', '-')} must be positive")
+        _insist(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1")
+        _insist(0 < args.data_fraction <= 1, "--data-fraction must be above 0 and at most 1")
+        _insist(1 <= args.num_checkpoints <= 50, "--num-checkpoints must be from 1 to 50")
+
+    def prepare(self, args: Args, *_: object) -> tuple[Path, torch.device]:
+        """Choose a folder that holds no earlier run, and the device."""
+        name = re.sub(r"[^\w.-]", "_", f"{args.env_id}__{args.exp_name}__{args.seed}")
+        run_dir = Path(args.run_dir or f"runs/{name}__{time.time_ns() // 10**6}").expanduser()
+        _insist(not any(run_dir.glob("*")), f"no run can be resumed, so {run_dir} must be empty")
+        device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
+        print(f"Run: on {device}, with {args}")
+        return run_dir, device
+
+    def make_envs(self, env_id: str, num_envs: int) -> Any:
+        """Create copies of a game as Dopamine does: whole games, with sticky actions."""
+        protocol: dict = dict(noop_max=0, use_fire_reset=False, reward_clipping=False)
+        gym_id = f"ALE/{_game(env_id)}-v5"
+        return gym.make_vec(gym_id, num_envs, num_threads=torch.get_num_threads(), **protocol)
+
+    def open_env(self, args: Args, run_dir: Path) -> closing:
+        """Create one copy of the game."""
+        return closing(self.make_envs(args.env_id, 1))
+
+    def load(self, args: Args, num_actions: int) -> tuple[list[np.ndarray], _Stats]:
+        """Return the dataset's columns in the order of Replay, and its statistics."""
+        pixels = bytearray()  # it grows in place, where joining arrays would double the memory
+        columns = []
+        returns: list[float] = []
+        for number in tqdm(range(args.num_checkpoints), "Loading", leave=False):
+            if args.dataset is None:
+                _insist(args.env_id == "breakout-demo", f"{args.env_id} needs --dataset FOLDER")
+                frames, actions, rewards, terminals = self._record_demo(args, number)
+            else:
+                frames, actions, rewards, terminals = _read_checkpoint(args, number)
+            _insist(np.isin(actions, range(num_actions)).all(), "actions must be this game's")
+            _insist(np.isfinite(rewards).all(), "rewards must be finite")
+            _insist(terminals.mean() <= 0.5, "most rows must not be terminal")
+
+            # A state is four frames of one episode, and its next state needs one more frame.
+            rows = np.arange(3, len(frames) - 1)
+            rows = rows[~(terminals[rows - 3] | terminals[rows - 2] | terminals[rows - 1])]
+            _insist(len(rows), "each checkpoint must give a transition, so raise --data-fraction")
+            columns.append((actions, rewards, terminals, len(pixels) // (84 * 84) + rows))
+            pixels += frames.data
+
+            # Blank frames come before an episode. Without them, the first one is incomplete.
+            its_returns = np.diff(rewards.cumsum()[terminals], prepend=0).tolist()
+            returns += its_returns[1:] if frames[:3].any() else its_returns
+
+        frames = np.frombuffer(pixels, np.uint8).reshape(-1, 84, 84)
+        actions, rewards, terminals, valid = map(np.concatenate, zip(*columns))
+        stats: dict[str, Any] = dict(transitions=len(valid), episodes=len(returns))
+        stats["mean_return"] = sum(returns) / len(returns) if returns else None
+        arrays = [frames, actions.astype("i8"), rewards.astype("f4"), terminals.astype("f4"), valid]
+        return arrays, stats
+
+    def _record_demo(self, args: Args, number: int) -> _Rows:
+        """Record Breakout, played by `_follow_ball` with 15% random actions."""
+        size = _refuse_too_many(round(args.data_fraction * 1_000_000), args)
+        rng = np.random.default_rng(50 * (args.data_run - 1) + number)
+        envs = self.make_envs("Breakout", 1)
+        rows: list[tuple] = []
+        over = True
+        while len(rows) < size:
+            if over:
+                obs, _ = envs.reset(seed=int(rng.integers(2**20)))
+                rows += [(np.zeros((84, 84), np.uint8), 0, 0.0, False)] * 3
+            frame = obs[0, -1].copy()
+            action = int(rng.integers(4)) if rng.random() < 0.15 else _follow_ball(frame)
+            obs, rewards, terminated, truncated, _ = envs.step(np.array([action]))
+            over = terminated[0] or truncated[0]
+            rows.append((frame, action, np.sign(rewards[0]), over))
+        return tuple(np.array(column) for column in zip(*rows[:size]))
+
+    def home_for(self, size: int, device: torch.device) -> torch.device:
+        """Keep a dataset of `size` bytes on the GPU only if that leaves 2 GB free."""
+        if device.type == "cuda" and size + 2e9 > torch.cuda.mem_get_info(device)[0]:
+            return torch.device("cpu")
+        return device
+
+    @contextmanager
+    def open_run(
+        self, run_dir: Path, agent: CQL, policy: Policy, data: Replay, stats: _Stats
+    ) -> Iterator["_PlainRun"]:
+        """Create the run's folder, with its settings, a copy of this script and a log."""
+        from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
+
+        run_dir.mkdir(parents=True, exist_ok=True)
+        with open(run_dir / "run.json", "x") as file:  # this fails if another run came first
+            json.dump({"args": vars(agent.args), "dataset": stats}, file, indent=2, default=str)
+        if "__file__" in globals():  # a notebook has none
+            shutil.copyfile(__file__, run_dir / f"{Path(__file__).stem}.from-step-0.py")
+        with SummaryWriter(run_dir) as writer:
+            yield _PlainRun(run_dir, writer, policy, cast(Args, agent.args).total_timesteps)
+
+    def finite_means(self, measured: dict[str, Tensor], step: int) -> Metrics:
+        """Return the mean of each tensor, and stop the run if any is not finite."""
+        metrics = {name: values.float().mean().item() for name, values in measured.items()}
+        if not all(map(math.isfinite, metrics.values())):
+            raise _Refusal(f"The loss is not finite at step {step}. Lower the learning rate.")
+        return metrics
+
+    def print_summary(self, metrics: Metrics, data_return: float | None, _: None) -> None:
+        """Print the dataset's return and the policy's, and the predicted and actual value."""
+        data = "no whole episode" if data_return is None else f"return {data_return:.1f}"
+        clipped = f"{metrics['eval/clipped_return']:.1f} clipped as in the dataset"
+        predicted = metrics["eval/q_estimate"]
+        print(f"Data:    {data}")
+        print(f"Policy:  return {metrics['eval/episodic_return']:.1f}, or {clipped}")
+        print(f"Value:   predicted {predicted:.2f}, actual {metrics['eval/discounted_return']:.2f}")
+
+    def load_run(self, run_dir: str | Path) -> None:
+        """Refuse, because a plain run saves no checkpoint."""
+        _insist(False, "no agent can be loaded, so use torch.export.load on policy.pt2")
+
+
+class _PlainRun:
+    """A run's folder, which receives its metrics and its policy. It has no checkpoint."""
+
+    def __init__(self, folder: Path, writer: Any, policy: Policy, total_steps: int) -> None:
+        self.folder = folder
+        self.writer = writer
+        self.policy = policy
+        self.total_steps = total_steps
+        self.step = 0  # the step of the latest evaluation
+        self.history: list[Metrics] = []
+        self.started = time.perf_counter()
+
+    def show_progress(self, steps: Iterable) -> Iterable:
+        """Wrap the training steps in a progress bar."""
+        return tqdm(steps, total=self.total_steps, mininterval=1)
+
+    def log(self, step: int, metrics: Metrics) -> None:
+        """Write the metrics, and the speed since the latest evaluation, to TensorBoard."""
+        speed = (step - self.step) / (time.perf_counter() - self.started)
+        self.latest = metrics | {"charts/SPS": speed}
+        for name, value in self.latest.items():
+            self.writer.add_scalar(name, value, step)
+
+    def save(self, step: int, evaluation: Metrics) -> None:
+        """Record an evaluation, and export the policy."""
+        for name, value in evaluation.items():
+            self.writer.add_scalar(name, value, step)
+        tqdm.write(f"Step {step:,}: return {evaluation['eval/episodic_return']:.1f}")
+        self.history.append({"step": step} | self.latest | evaluation)
+        with open(self.folder / "metrics.jsonl", "a") as file:
+            print(json.dumps(self.history[-1]), file=file)
+
+        on_cpu = copy.deepcopy(self.policy).cpu().requires_grad_(False)
+        any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
+        exported = torch.export.export(on_cpu, (on_cpu.example,), dynamic_shapes=any_batch_size)
+        torch.export.save(exported, self.folder / "policy.pt2")
+        self.step = step
+        self.started = time.perf_counter()
+
+
+def _game(env_id: str) -> str:
+    """Return the emulator's name for a game, from any usual spelling."""
+    if env_id == "breakout-demo":
+        return "Breakout"
+    key = re.sub(r"^ale/|(noframeskip|deterministic)?-v\d$|_", "", env_id.lower())
+    _insist(key in _GAMES, f"--env-id must be an Atari game or breakout-demo, not {env_id}")
+    return _GAMES[key]
+
+
+def _follow_ball(frame: np.ndarray) -> int:
+    """Move Breakout's paddle right (2) or left (3) to get under the ball, or else fire (1)."""
+    ball = np.flatnonzero(frame[39:75, 5:79].any(axis=0))
+    paddle = np.flatnonzero(frame[76, 5:79])
+    if ball.size == 0 or paddle.size == 0 or abs(ball.mean() - paddle.mean()) <= 5:
+        return 1
+    return 2 if ball.mean() > paddle.mean() else 3
+
+
+def _refuse_too_many(size: int, args: Args) -> int:
+    """Return `size`, unless that many frames from each checkpoint would not fit in memory."""
+    needed = size * 84 * 84 * (args.num_checkpoints + 1)
+    rule = f"the frames must fit in memory, so lower --data-fraction ({needed / 1e9:.1f} GB)"
+    _insist(needed < psutil.virtual_memory().total, rule)
+    _insist(size > 0, "--data-fraction must leave some rows")
+    return size
+
+
+def _find_folder(args: Args) -> Path:
+    """Find the folder of this game's and this run's files, at or below --dataset."""
+    root = Path(str(args.dataset)).expanduser().absolute()
+    game = _game(args.env_id)
+    run = f"{args.data_run}/replay_logs"
+    for below in ["", "replay_logs", run, game, f"{game}/{run}", f"dqn/{game}/{run}"]:
+        folder = root / below
+        if any(folder.glob("$store$_action_ckpt.*.gz")):
+            games = {_GAMES.get(part.lower(), game) for part in folder.parts[-3:]}
+            runs = set(re.findall(r"/(\d+/replay_logs)$", folder.as_posix()))
+            matches = games == {game} and runs <= {run}
+            _insist(matches, f"{folder} must match --env-id and --data-run")
+            return folder
+    raise _Refusal(f"Without the package cql_utils, {root} must hold DQN Replay's own files.")
+
+
+def _read_checkpoint(args: Args, number: int) -> _Rows:
+    """Read the start of one replay checkpoint, which has a gzipped .npy file for each column."""
+    folder = _find_folder(args)
+
+    def open_file(name: str) -> gzip.GzipFile:
+        return gzip.open(folder / f"{name}_ckpt.{number}.gz")
+
+    def read(name: str) -> np.ndarray:
+        with open_file(name) as file:
+            return np.load(file).ravel()
+
+    try:
+        actions = read("$store$_action")
+        rewards = read("$store$_reward")
+        terminals = read("$store$_terminal")
+        capacity = len(actions)
+        size = round(args.data_fraction * capacity)
+        # The buffer is circular. Its rows after the newest one are old, or were never written.
+        has_count = (folder / f"add_count_ckpt.{number}.gz").exists()
+        if has_count:
+            size = min(size, (int(read("add_count")[0]) - 1) % capacity + 1)
+        with open_file("$store$_observation") as file:
+            np.lib.format.read_magic(file)
+            layout = np.lib.format.read_array_header_1_0(file)
+            _insist(layout == ((capacity, 84, 84), False, np.uint8), "each row needs a uint8 frame")
+            pixels = file.read(_refuse_too_many(size, args) * 84 * 84)
+        frames = np.frombuffer(pixels, np.uint8).reshape(size, 84, 84)
+    except (OSError, ValueError, EOFError, zlib.error) as error:
+        _insist(False, f"each of --num-checkpoints must be whole, and {number} is not ({error})")
+    _insist(len(rewards) == len(terminals) == capacity, "each file must have the same length")
+    _insist(has_count or frames[-1].any(), "a buffer with no add_count file must be full")
+    return frames, actions[:size], rewards[:size], terminals[:size] != 0
+
+
+# --- Use the plumbing of cql_utils if that package is installed, or is beside this file. ---
+
+if "__file__" in globals() and Path(__file__).with_name("cql_utils").is_dir():
+    sys.path.append(str(Path(__file__).parent))  # Python does not look here inside a package
+try:
+    _plumbing = importlib.import_module("cql_utils._atari_plumbing")
+except ModuleNotFoundError as error:
+    if error.name != "cql_utils":  # it is there, but broken
+        raise
+    _plumbing = _PlainPlumbing()
+
+_plumbing.set_up_script(globals())
 
 if __name__ == "__main__":
     cli()

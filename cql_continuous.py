@@ -22,6 +22,7 @@ otherwise. Unlike the paper, we give it a floor. By default it starts there and 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first reading, follow
 variant "h", and skip the options that are off by default. docs/tutorial.md explains each step.
 Everything above the divider needs only torch, so you can copy it as it is.
+The whole file also runs alone. The optional package cql_utils adds datasets, checks and resuming.
 To see it learn in a few minutes, run: python cql_continuous.py --env-id hopper-demo
 """
 
@@ -108,6 +109,8 @@ class CQL(nn.Module):
     """SAC with conservative critics. `alpha` is CQL's weight; SAC's is the entropy weight."""
 
     ALPHA_MAX = 1e6
+    _steps_taken = 0  # counted by `train_steps`
+    _logged: dict[str, Tensor] = {}  # noqa: RUF012  (for a subclass that skips our __init__)
 
     def __init__(
         self, obs_dim: int, act_dim: int, args: Config, device: torch.device | str = "cpu"
@@ -121,6 +124,7 @@ class CQL(nn.Module):
         self.act_dim = act_dim
         self.args = args
         self.device = torch.device(device)
+        self._logged = {}  # the parts of the latest loss, for logging
         self.actor = Actor(obs_dim, act_dim, args)
         self.critics = Critics(obs_dim, act_dim, args)
         if getattr(args, "orthogonal_init", False):  # your own settings may leave this out
@@ -141,15 +145,18 @@ class CQL(nn.Module):
         """Compute Equation 4, summed over the critics, plus the loss that trains alpha."""
         # 1. The Bellman loss, as in SAC.
         with torch.no_grad():
-            next_pi = self.actor(batch.next_obs)
+            next_obs = batch.next_obs.nan_to_num(0, 0, 0)  # it may be blank after a termination
+            next_pi = self.actor(next_obs)
         target = self.bellman_target(batch, next_pi)  # [batch]
         q_data = self.critics(batch.obs, batch.actions)  # [critics, batch]
         bellman_loss = self.bellman_loss(q_data, target)
+        self._logged["losses/bellman_loss"] = bellman_loss.detach()
         if self.args.cql_alpha == 0:
             return bellman_loss
 
         # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
         gap = self.gap(batch.obs, q_data, pi, next_pi)  # [critics]
+        self._logged["losses/cql_gap"] = gap.detach()
         alpha = self.log_alpha.detach().exp()
         cql_loss = alpha * gap.sum()
         if not self.args.cql_lagrange:
@@ -167,6 +174,7 @@ class CQL(nn.Module):
         next_q = next_q.amin(dim=0)  # the lowest critic
         next_q = next_q.amax(dim=-1)  # the best action, if there are several
         continues = 1 - batch.terminals.to(next_q.dtype)
+        next_q = next_q.where(continues != 0, 0)  # after a termination, even a NaN is ignored
         return batch.rewards + args.gamma * continues * next_q  # [batch]
 
     def bellman_loss(self, q_data: Tensor, target: Tensor) -> Tensor:
@@ -242,7 +250,10 @@ class CQL(nn.Module):
     def forward(self, batch: Batch, cloning: Tensor | None = None) -> Tensor:
         """Sum the losses. Each reaches only its own parameters, so one optimiser is enough."""
         pi = self.actor(batch.obs)
-        return self.critic_loss(batch, pi) + self.actor_loss(batch, pi, cloning)
+        critic_loss = self.critic_loss(batch, pi)
+        actor_loss = self.actor_loss(batch, pi, cloning)
+        self._logged["losses/actor_loss"] = torch.as_tensor(actor_loss).detach()
+        return critic_loss + actor_loss
 
     def update(self, batch: Batch, step: int) -> Tensor:
         """Take gradient step number `step`, counted from 1, and return its loss."""
@@ -291,9 +302,12 @@ def sample(data: Batch, size: int) -> Batch:
 def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[tuple[int, Tensor]]:
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     _check_batch(agent, data)
+    # If this is called once for each epoch, the agent's schedules must not start again.
+    earlier_steps = agent._steps_taken if first == 1 else 0
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
-        yield step, agent.update(batch, step)
+        agent._steps_taken = earlier_steps + step
+        yield step, agent.update(batch, agent._steps_taken)
 
 
 def _check_batch(agent: CQL, batch: Batch) -> None:
@@ -369,7 +383,7 @@ class Critics(nn.Module):
         self.inner_layer = bf16_linear if args.bf16 else linear
         layer_norm = getattr(args, "layer_norm", False)  # your own settings may leave this out
         self.activation = _normalized_relu if layer_norm else torch.relu_
-        self.q_scale = getattr(args, "q_scale", 1.0)
+        self.q_scale = getattr(args, "q_scale", 1.0)  # Adam moves each weight only slowly
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
@@ -487,46 +501,48 @@ def compile_loss(agent: CQL) -> None:
 # --------------------------------------------------------------------------------------------------
 
 import functools
-import importlib.util
+import importlib
+import json
+import os
+import re
+import shutil
 import statistics
 import sys
+import tempfile
 import time
-from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
-
-# If this script is imported from inside a package, Python does not look beside it for cql_utils.
-if importlib.util.find_spec("cql_utils") is None and "__file__" in globals():
-    sys.path.append(str(Path(__file__).parent))
-if importlib.util.find_spec("cql_utils") is None:
-    sys.exit("Error: copy the folder cql_utils beside this script, or install the project.")
+from zipfile import BadZipFile
 
 import gymnasium as gym
+import h5py
 import numpy as np
 import tyro
 from gymnasium.spaces import Box
 from tqdm import tqdm
 
-from cql_utils import _released, d4rl, datasets, envs, flags, machine, mismatches, reports, runs
-from cql_utils.errors import warn
-from cql_utils.files import user_path
-from cql_utils.runs import Metrics
-from cql_utils.transitions import DatasetStats
+Metrics = dict[str, float]
+_Stats = Mapping[str, Any]  # the dataset's statistics, as run.json lists them
+
+# The code below reaches files and simulators only through the functions of `_plumbing`. The end
+# of this file takes those from the package cql_utils, or else uses plain versions of its own.
+_plumbing: Any
 
 
 @dataclass(kw_only=True)
 class TaskSettings:
     """The dataset, the presets, and the processing around the algorithm."""
 
-    env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id; hopper-demo; or none
+    env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id, a demo, or none
     dataset: str | None = None  # your own .hdf5 or .npz file; with no simulator, add --env-id none
     quick: bool = False
     """Use a preset that trains in minutes on a CPU. It has smaller networks and batches, fewer
-    steps and higher learning rates. It also changes the algorithm: it adds layer normalisation
-    (--layer-norm), changes the initialisation (--orthogonal-init), resamples the penalty's gradient
-    (--cql-resample), and evaluates an average of recent actors (--policy-tau)."""
+    steps and higher learning rates. It also changes the algorithm: it normalises the critics'
+    layers (--layer-norm), scales their output (--q-scale), changes the initialisation
+    (--orthogonal-init), resamples the penalty's gradient (--cql-resample), and evaluates an average
+    of recent actors (--policy-tau)."""
     paper: bool = False
     """Use the paper's settings wherever ours depart from them. We expect Q to diverge with these
     on the locomotion tasks, because alpha has no floor and decays at the paper's threshold."""
@@ -555,7 +571,6 @@ class RunSettings:
     capture_video: bool = False  # record the first episode of each evaluation in videos/
 
 
-@flags.layered_defaults(lambda given: preset(given))  # what is not given comes from the preset
 @dataclass(kw_only=True)
 class Args(RunSettings, TaskSettings, Config):
     """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
@@ -616,14 +631,15 @@ ANTMAZE = dict(
 ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
 KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
 PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)
-PRESETS = {"antmaze": ANTMAZE, "kitchen": KITCHEN} | dict.fromkeys(d4rl.ADROIT_TOOLS, ADROIT)
+PRESETS: dict[str, dict[str, Any]] = {"antmaze": ANTMAZE, "kitchen": KITCHEN}
+PRESETS |= dict.fromkeys(["pen", "hammer", "door", "relocate"], ADROIT)
 PRESETS |= dict.fromkeys(["maze2d-umaze", "maze2d-medium", "maze2d-large"], MAZE2D)
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
     """Return the defaults that --env-id, --paper and --quick choose. The later ones win."""
     env_id = given.get("env_id", Args.env_id)
-    task = d4rl.task_name(env_id)
+    task = _plumbing.task_name(env_id)
     settings: dict[str, Any] = {}
     if env_id == "hopper-demo":
         settings |= DEMO
@@ -637,28 +653,24 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
             kept.add("cql_threshold")
         settings = {name: settings[name] for name in settings if name in kept} | PAPER
 
-    if given.get("quick"):
+    if given.get("quick") and settings != MAZE2D:  # which is already a quick preset
         settings |= QUICK
-        if given.get("cql_variant") == "var":  # which has no softmax to draw from
-            settings["cql_resample"] = False
+    if given.get("cql_variant") == "var" and "cql_resample" in settings:
+        settings["cql_resample"] = False  # CQL(var) has no softmax to draw from
 
     floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
-    settings["cql_alpha_min"] = _alpha_floor(floor, (settings | given).get("cql_alpha", floor))
+    alpha = (settings | given).get("cql_alpha", floor)
+    settings["cql_alpha_min"] = _alpha_floor(floor, alpha)
     return settings
 
 
 def main(args: Args) -> Metrics:
     """Train, or continue, the run that `args` describes, and return its last evaluation."""
-    flags.convert_types(args)
-    flags.check_values(asdict(args))
+    _plumbing.check_settings(args)
     run_dir, device = start_run(args)
-    env = envs.make_eval_env(args.env_id, args.capture_video, run_dir, args.eval_episodes)
-    with runs.claim(run_dir), env or nullcontext():  # there is no env with --env-id none
+    with _plumbing.open_env(args, run_dir, make_env) as env:  # it is None with --env-id none
         data, stats = load_dataset(args, env)
-        if args.dataset is not None and env is not None:
-            mismatches.compare_with_simulator(
-                env, args.env_id, data.obs, data.actions, data.next_obs
-            )
+        _plumbing.describe_dataset(args, env, data, stats)
 
         # Convert the dataset to the units that the networks train on.
         obs_mean, obs_std = observation_scale(data.obs, args.normalize_states)
@@ -666,48 +678,34 @@ def main(args: Args) -> Metrics:
         data.next_obs.sub_(obs_mean).div_(obs_std)
         data.rewards.mul_(args.reward_scale).add_(args.reward_shift)
         data = Batch(*(column.to(device) for column in data))
-        is_proven = d4rl.has_public_results(args.env_id)
-        reports.print_advice(
-            args.env_id, is_proven, data.rewards, args.cql_alpha, args.reward_scale
-        )
 
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
-        actor = agent.actor if args.policy_tau == 1 else _add_averaged_actor(agent)
+        actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
         if env is None:
             low, high = np.array(stats["action_bounds"], np.float32)
             policy = Policy(actor, obs_mean, obs_std, Box(low, high))
             evaluation = functools.partial(evaluate_on_data, agent, actor, data)
         else:
-            policy = Policy(actor, obs_mean, obs_std, cast(Box, env.action_space))
+            policy = Policy(actor, obs_mean, obs_std, env.action_space)
             evaluation = functools.partial(evaluate, agent, policy, env, stats)
         metrics = train(agent, policy, data, stats, run_dir, evaluation)
     data_score = normalized(stats["scored_return"], stats).get("eval/normalized_score")
-    reports.print_summary(metrics, stats["scored_return"], data_score)
+    _plumbing.print_summary(metrics, stats["scored_return"], data_score)
     print(f"Outputs: {run_dir}")
     return metrics
 
 
 def start_run(args: Args) -> tuple[Path, torch.device]:
-    """Seed torch, choose the folder and the device, and print the settings."""
-    flags.refuse_changes(args)
-    flags.warn_of_missed_presets(args, preset)
-    device = machine.choose_device(args.cuda, args.bf16, args.total_timesteps, SHORTER)
+    """Choose the folder and the device, print the settings, and seed torch."""
+    run_dir, device = _plumbing.prepare(args, preset, SHORTER)
     torch.manual_seed(args.seed)
     torch.backends.cudnn.deterministic = args.torch_deterministic
-    if args.compile:
-        torch.compiler.reset()  # or earlier runs in this process use up torch's recompilations
-    run_dir = user_path(args.run_dir or runs.new_folder(args.env_id, args.exp_name, args.seed))
-    print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
-    flags.print_settings(args)
-    print(f"Run folder: {run_dir}")
     return run_dir, device
 
 
-def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, DatasetStats]:
+def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, _Stats]:
     """Load the transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
-    if args.dataset is not None and args.env_id == Args.env_id:
-        print(f"--env-id is {args.env_id}, the default. With no simulator, use --env-id none.")
-    arrays, stats = datasets.load(args.env_id, env, args.dataset, args.run_dir)
+    arrays, stats = _plumbing.load(args, env)
     return Batch(*map(torch.from_numpy, arrays)), stats
 
 
@@ -734,7 +732,7 @@ def train(
     agent: CQL,
     policy: "Policy",
     data: Batch,
-    stats: DatasetStats,
+    stats: _Stats,
     run_dir: Path,
     evaluate: Callable[[], Metrics],
 ) -> Metrics:
@@ -743,85 +741,49 @@ def train(
     The parameter `evaluate` takes no arguments. `main` makes it by filling in those of the
     function `evaluate` or, if there is no simulator, of `evaluate_on_data`.
     """
-    args = _settings_of(agent)
-    history = runs.restore(run_dir, agent, stats)
-    saved_step = int(history[-1]["step"]) if history else 0
-    print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
-    if saved_step >= args.total_timesteps:
-        print(f"This run has finished {saved_step:,} steps. A larger --total-timesteps extends it.")
-        return history[-1] | evaluate()
-
-    warn_once = functools.cache(warn)
-    # An average that was made by the function `averaged_actor` updates itself, so leave it alone.
-    averaging = hasattr(agent, "averaged_actor") and not hasattr(agent, "averages_by_itself")
-    with runs.open_log(run_dir, asdict(args), stats, saved_step) as writer:
-        steps = train_steps(agent, data, last=args.total_timesteps, first=saved_step + 1)
-        progress = tqdm(steps, initial=saved_step, total=args.total_timesteps, mininterval=1)
-        started = time.perf_counter()
-        for step, loss in progress:
-            if averaging:
-                _update_averaged_actor(agent, args.policy_tau)
+    args = cast(Args, agent.args)
+    with _plumbing.open_run(run_dir, agent, policy, data, stats) as run:
+        if run.step >= args.total_timesteps:  # a finished run is only evaluated again
+            return run.history[-1] | evaluate()
+        steps = train_steps(agent, data, last=args.total_timesteps, first=run.step + 1)
+        for step, loss in run.show_progress(steps):
             evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
-            if step % LOG_FREQUENCY != 0 and not evaluating:
-                continue
-            metrics = measure(agent, data, loss, step)
-            metrics["charts/SPS"] = (step - saved_step) / (time.perf_counter() - started)
-            limits = (args.gamma, args.cql_threshold, CQL.ALPHA_MAX)
-            for message in reports.health_warnings(metrics, data.rewards, *limits):
-                warn_once(message)
+            if evaluating or step % LOG_FREQUENCY == 0:
+                run.log(step, measure(agent, data, loss, step))
             if evaluating:
-                metrics |= evaluate()
-                history.append({"step": step, **metrics})
-                runs.save_run(run_dir, agent, policy, stats, history)
-                progress.set_postfix(reports.progress_note(metrics))
-                saved_step = step
-                started = time.perf_counter()
-            for name, value in metrics.items():
-                writer.add_scalar(name, value, step)
-    return history[-1]
-
-
-def _settings_of(agent: CQL) -> Args:
-    """Return the `Args` that `main` gave to the agent, which declares them only as a `Config`."""
-    return cast(Args, agent.args)
+                run.save(step, evaluate())
+    return run.history[-1]
 
 
 def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
-    """Compute the `losses/` metrics on a new batch, without changing training's random numbers."""
+    """Collect the `losses/` metrics, without changing training's random numbers."""
     gpus = [agent.device] if agent.device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
-        batch = sample(data, agent.args.batch_size)
-        measured = {"losses/total": loss} | diagnose(agent, batch) | _sac_losses(agent, batch, step)
-    return reports.finite_means(measured, step)
+        measured = diagnose(agent, sample(data, agent.args.batch_size))
+    # Where training computed a value itself, log that one.
+    measured = {"losses/total": loss} | measured | agent._logged
+    return _plumbing.finite_means(measured, step)
 
 
-@torch.no_grad()
-def _sac_losses(agent: CQL, batch: Batch, step: int) -> dict[str, Tensor]:
-    """Compute SAC's usual metrics on one batch, with the methods that training uses."""
-    target = agent.bellman_target(batch, agent.actor(batch.next_obs))
-    q_data = agent.critics(batch.obs, batch.actions)
-    pi = agent.actor(batch.obs)
-    cloning = torch.tensor(step <= agent.args.bc_steps, device=agent.device)
-    _, log_prob = pi.sample(1)
-    return {
-        "losses/bellman_loss": agent.bellman_loss(q_data, target),
-        "losses/actor_loss": agent.actor_loss(batch, pi, cloning),
-        "losses/entropy": -log_prob,
-    }
+_standard_gap = CQL.gap  # a subclass's own may count its calls, so logging must not call that
 
 
 @torch.no_grad()
 def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    """Compute Q, the CQL penalty and the two weights on one batch, without updating the agent."""
+    """Compute Q, the standard CQL penalty, the entropy and the two weights on one batch."""
     q_data = agent.critics(batch.obs, batch.actions)  # [critics, batch]
     batch_size, act_dim = batch.actions.shape
     uniform = batch.actions.new_empty(batch_size, 10, act_dim).uniform_(-1, 1)
     q_uniform = agent.critics(batch.obs, uniform)  # [critics, batch, 10]
-    gap = agent.gap(batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs))
+    pi = agent.actor(batch.obs)
+    next_pi = agent.actor(batch.next_obs.nan_to_num(0, 0, 0))
+    gap = _standard_gap(agent, batch.obs, q_data, pi, next_pi)
+    _, log_prob = pi.sample(1)
     return {
         "losses/q_values": q_data,
         "losses/cql_gap": gap,
         "losses/uniform_gap": q_uniform.amax(dim=-1) - q_data,  # Appendix B
+        "losses/entropy": -log_prob,
         "losses/cql_alpha": agent.log_alpha.exp(),
         "losses/alpha": agent.log_entropy_weight.exp(),  # CleanRL's name for the entropy weight
     }
@@ -849,37 +811,47 @@ class Policy(nn.Module):
         return torch.lerp(self.low, self.high, (actions + 1) / 2)
 
 
-def _add_averaged_actor(agent: CQL) -> Actor:
-    """Give the agent a copy of its actor, which `train` keeps as an average of recent actors.
+def averaged_actor(agent: CQL, tau: float) -> Actor:
+    """Give the agent a Polyak average of its actor, which every optimiser step updates.
 
     At a high learning rate, the average acts more steadily. Training itself never uses it.
     """
     average = copy.deepcopy(agent.actor).requires_grad_(False)
     agent.add_module("averaged_actor", average)  # so that checkpoints hold it
+    vars(agent)["_averager"] = _Averager(average, agent.actor, agent.optimizer, tau)  # and copies
     return average
 
 
+@dataclass
+class _Averager:
+    """After each optimiser step, this moves `average` a fraction `tau` of the way to `network`."""
+
+    average: nn.Module
+    network: nn.Module
+    optimizer: torch.optim.Optimizer
+    tau: float
+
+    def __post_init__(self) -> None:
+        self.optimizer.register_step_post_hook(self.follow)
+
+    def __reduce__(self) -> tuple:
+        """Make a copy register its own hook, because a copied optimiser has none."""
+        return _Averager, (self.average, self.network, self.optimizer, self.tau)
+
+    @torch.no_grad()
+    def follow(self, *_: object) -> None:
+        """Update the average. The first steps count for more, to forget the untrained network."""
+        parameters = list(self.network.parameters())
+        steps = self.optimizer.state[parameters[-1]].get("step", math.inf)  # Adam counts them
+        fraction = (10 / torch.as_tensor(steps)).clamp(self.tau, 1)
+        for slow, fast in zip(self.average.parameters(), parameters):
+            slow.lerp_(fast, fraction)
+
+
 @torch.no_grad()
-def _update_averaged_actor(agent: CQL, tau: float) -> None:
-    """Move the averaged actor a fraction `tau` of the way to the actor."""
-    average = agent.get_submodule("averaged_actor")
-    steps = agent.optimizer.state[agent.actor.head.bias]["step"]  # Adam counts the steps
-    fraction = (10 / steps).clamp(tau, 1)  # larger at first, to forget the untrained actor
-    for slow, fast in zip(average.parameters(), agent.actor.parameters()):
-        slow.lerp_(fast, fraction)
-
-
-def averaged_actor(agent: CQL, tau: float) -> Actor:
-    """Add an averaged actor that every optimiser step updates, for a training loop of your own."""
-    agent.optimizer.register_step_post_hook(lambda *_: _update_averaged_actor(agent, tau))
-    vars(agent)["averages_by_itself"] = True  # so that `train` does not update it a second time
-    return _add_averaged_actor(agent)
-
-
-@torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: DatasetStats) -> Metrics:
+def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: _Stats) -> Metrics:
     """Play episodes, and compare Q at their start with the discounted return that follows."""
-    args = _settings_of(agent)
+    args = cast(Args, agent.args)
     on_cpu = copy.deepcopy(policy).cpu()
 
     def act(obs: np.ndarray) -> np.ndarray:
@@ -889,14 +861,14 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: DatasetStats) -> M
     predicted = []
     actual = []
     for number in range(args.eval_episodes):
-        episode = envs.rollout(env, act, seed=args.seed * args.eval_episodes + number)
+        episode = _plumbing.rollout(env, act, seed=args.seed * args.eval_episodes + number)
         raw_start = torch.tensor(episode["observations"][:1])
         start = (raw_start - on_cpu.obs_mean) / on_cpu.obs_std
         predicted.append(predicted_value(agent, policy.actor, start.float().to(agent.device)))
         rewards = episode["rewards"]
         returns.append(rewards.sum())
         # Convert the rewards to Q's units. Kitchen's datasets pay for a goal at every later step.
-        if d4rl.task_name(args.env_id) == "kitchen":
+        if _plumbing.task_name(args.env_id) == "kitchen":
             rewards = rewards.cumsum()
         rewards = args.reward_scale * rewards + args.reward_shift
         actual.append(rewards @ args.gamma ** np.arange(len(rewards)))
@@ -937,7 +909,7 @@ def predicted_value(agent: CQL, actor: Actor, obs: Tensor) -> float:
     return agent.critics(obs, actor(obs).mean.tanh()).amin(dim=0).mean().item()
 
 
-def normalized(episode_return: float, stats: DatasetStats) -> Metrics:
+def normalized(episode_return: float, stats: _Stats) -> Metrics:
     """Rescale a return so that random play is 0 and the expert is 100, if both are known."""
     low, high = stats["references"]
     if low is None or high is None:
@@ -947,12 +919,12 @@ def normalized(episode_return: float, stats: DatasetStats) -> Metrics:
 
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
     """Load a saved run's agent on the CPU, and its policy, which holds the dataset's scaling."""
-    weights = runs.load_weights(run_dir)
+    weights, scale, step = _plumbing.load_run(run_dir)
     args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
-    scale = runs.load_policy_buffers(run_dir)
     agent = CQL(len(scale["obs_mean"]), scale["low"].numel(), args)
     actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
     agent.load_state_dict(weights)
+    agent._steps_taken = step
     action_space = Box(scale["low"].numpy(), scale["high"].numpy())
     return agent, Policy(actor, scale["obs_mean"], scale["obs_std"], action_space)
 
@@ -965,18 +937,344 @@ SHORTER = "Add --quick for a run of minutes, or --no-cuda to hide this warning."
 
 def parse_args(argv: list[str]) -> Args:
     """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
-    args = tyro.cli(Args, args=argv, default=flags.defaults_for(Args, argv))
-    flags.mark_as_layered(args)  # so that overriding a preset with flags brings no warning
-    return args
+    return _plumbing.parse_args(Args, argv)
 
 
 def cli() -> None:
     """Run `main` from the command line, showing errors as short messages."""
-    with flags.as_a_program(MEMORY_FLAGS):
+    with _plumbing.as_a_program(MEMORY_FLAGS):
         main(parse_args(sys.argv[1:]))
 
 
-_released.keep_continuous_names(globals())  # for programs that import what has moved to cql_utils
+# --- Plain plumbing, for when this file is copied alone. You can skip it, as none of it is CQL. ---
+
+_ROBOTS = {  # each one's environment, and D4RL's returns for a random and an expert policy
+    "halfcheetah": ("HalfCheetah-v4", -280.178953, 12135.0),
+    "hopper": ("Hopper-v4", -20.272305, 3234.3),
+    "walker2d": ("Walker2d-v4", 1.629008, 4592.3),
+}
+_D4RL_ID = r"(\w+)-(random|medium|expert|medium-replay|medium-expert|full-replay)-v2"
+_D4RL_HOST = "http://rail.eecs.berkeley.edu/datasets/offline_rl/gym_mujoco_v2"
+_KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
+_DEMO_CONTROLLER = [  # for each action dimension, a weight for each observation and then a bias
+    [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
+    [-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14],
+    [0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64],
+]
+_Arrays = dict[str, np.ndarray]  # transitions in D4RL's layout, under the names in _KEYS
+
+
+class _Refusal(Exception):
+    """Something that this file cannot do alone."""
+
+
+def _insist(condition: object, rule: str) -> None:
+    """Refuse to go on unless `condition` holds."""
+    if not condition:
+        raise _Refusal(f"Without the package cql_utils, {rule}.")
+
+
+@contextmanager
+def _refusing_errors(rule: str) -> Iterator[None]:
+    """Turn a library's error in the `with` block into a refusal."""
+    try:
+        yield
+    except (OSError, ValueError, EOFError, ImportError, BadZipFile, gym.error.Error) as error:
+        _insist(False, f"{rule} ({error})")
+
+
+class _PlainPlumbing:
+    """The simplest settings, simulator, dataset and folder. It refuses what cql_utils repairs."""
+
+    def set_up_script(self, names: dict[str, Any]) -> None:
+        """Make `Args`, among the script's `names`, fill in from the preset what it is not given."""
+        plain_init = names["Args"].__init__
+        names["Args"].__init__ = lambda args, **given: plain_init(args, **preset(given) | given)
+
+    def parse_args(self, cls: Any, argv: list[str]) -> Args:
+        """Parse the flags once to find the preset, and again with that preset as the defaults."""
+        first = tyro.cli(cls, args=[word for word in argv if word not in ("-h", "--help")])
+        given = {name: x for name, x in vars(first).items() if x != getattr(cls, name, None)}
+        return tyro.cli(cls, args=argv, default=cls(**given))
+
+    @contextmanager
+    def as_a_program(self, memory_flags: str) -> Iterator[None]:
+        """Show a refusal without a traceback."""
+        try:
+            yield
+        except (_Refusal, OSError) as error:
+            sys.exit(f"Error: {error}")
+
+    def check_settings(self, args: Args) -> None:
+        """Refuse the flags that need cql_utils, and values that cannot work."""
+        for name in ["track", "capture_video", "keep_policies"]:
+            _insist(not getattr(args, name), f"--{name.replace('_', '-')} is not available")
+        for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size", "tau"]:
+            _insist(getattr(args, name) > 0, f"--{name.replace('_', '-')} must be positive")
+        _insist(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1")
+
+    def prepare(self, args: Args, *_: object) -> tuple[Path, torch.device]:
+        """Choose a folder that holds no earlier run, and the device."""
+        name = re.sub(r"[^\w.-]", "_", f"{args.env_id}__{args.exp_name}__{args.seed}")
+        run_dir = Path(args.run_dir or f"runs/{name}__{time.time_ns() // 10**6}").expanduser()
+        _insist(not any(run_dir.glob("*")), f"no run can be resumed, so {run_dir} must be empty")
+        device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
+        print(f"Run: on {device}, with {args}")
+        return run_dir, device
+
+    def task_name(self, env_id: str) -> str:
+        """Return the robot or domain that a D4RL id names, or "" for a Gymnasium id."""
+        if env_id in gym.registry or ":" in env_id:
+            return ""
+        return env_id.split("-")[0]
+
+    def make_env(self, env_id: str, **kwargs: Any) -> gym.Env:
+        """Create a Gymnasium environment, or one of D4RL's robots with D4RL's physics."""
+        # This loads Triton, which would crash if it came after MuJoCo's software renderer.
+        importlib.import_module("torch._dynamo")
+        robot = self.task_name(env_id)
+        if not robot:
+            with _refusing_errors(f"Gymnasium must be able to make {env_id}"):
+                return gym.make(env_id, **kwargs)
+        is_known = env_id == "hopper-demo" or (robot in _ROBOTS and re.fullmatch(_D4RL_ID, env_id))
+        _insist(is_known, f"--env-id {env_id} is not available, so try hopper-medium-v2")
+        gym_id, _, _ = _ROBOTS[robot]
+        env = gym.make(gym.spec(gym_id), **kwargs)
+        _restore_physics(env.unwrapped)
+        return env
+
+    def open_env(self, args: Args, run_dir: Path, make_env: Callable) -> gym.Env:
+        """Create the environment for evaluation, and check that it suits this script."""
+        env = make_env(args.env_id)
+        for space in [env.observation_space, env.action_space]:
+            _insist(isinstance(space, Box) and len(space.shape) == 1, f"{space} must be a flat Box")
+        bounds = [env.action_space.low, env.action_space.high]
+        _insist(np.abs(bounds).max() < 1e9, "the environment's actions must have bounds")
+        _insist(env.has_wrapper_attr("_max_episode_steps"), "the environment needs a time limit")
+        return env
+
+    def rollout(self, env: gym.Env, act: Callable, seed: int) -> _Arrays:
+        """Play one episode with the policy `act`."""
+        obs, _ = env.reset(seed=seed)
+        rows = []
+        terminated = truncated = False
+        while not (terminated or truncated):
+            action = act(obs)
+            next_obs, reward, terminated, truncated, _ = env.step(action)
+            rows.append((obs, action, np.asarray(reward).item(), next_obs, terminated, truncated))
+            obs = next_obs
+        return {key: np.array(column) for key, column in zip(_KEYS, zip(*rows))}
+
+    def load(self, args: Args, env: Any) -> tuple[list[np.ndarray], _Stats]:
+        """Return the dataset's columns in the order of Batch, and its statistics."""
+        robot = self.task_name(args.env_id)
+        if args.dataset is not None:
+            arrays = _read_file(Path(args.dataset).expanduser(), env)
+            _refuse_false_transitions(arrays)
+        elif args.env_id == "hopper-demo":
+            arrays = self._record_demo()
+        else:
+            _insist(robot, f"--env-id {args.env_id} needs --dataset FILE")
+            arrays = _read_file(_download(args.env_id), env)
+        obs, actions, rewards, next_obs, terminals, timeouts = (arrays[key] for key in _KEYS)
+
+        low = env.action_space.low
+        high = env.action_space.high
+        _insist((actions == actions.clip(low, high)).all(), f"actions must lie in {low} to {high}")
+        actions = (2 * actions - (high + low)) / np.where(high > low, high - low, 1)
+        episodes = 1 + int(np.logical_or(terminals, timeouts)[:-1].sum())
+        mean_return = rewards.sum(dtype=float) / episodes
+        stats = dict(transitions=len(obs), episodes=episodes, mean_return=mean_return)
+        stats["scored_return"] = mean_return
+        stats["references"] = _ROBOTS[robot][1:] if robot else (None, None)
+        return [obs, actions.astype(np.float32), rewards, next_obs, terminals], stats
+
+    def _record_demo(self) -> _Arrays:
+        """Record 30,000 transitions of Hopper, from a linear controller with Gaussian noise."""
+        rng = np.random.default_rng(0)
+
+        def act(obs: np.ndarray) -> np.ndarray:
+            return rng.normal(np.array(_DEMO_CONTROLLER) @ np.append(obs, 1), 0.3).clip(-1, 1)
+
+        env = self.make_env("hopper-demo")
+        episodes: list[_Arrays] = []
+        while sum(len(episode["rewards"]) for episode in episodes) < 30_000:
+            episodes.append(self.rollout(env, act, seed=int(rng.integers(2**31))))
+        return {key: np.concatenate([each[key] for each in episodes], dtype="f4") for key in _KEYS}
+
+    def describe_dataset(self, args: Args, env: gym.Env, data: Batch, stats: _Stats) -> None:
+        """Print the size of the dataset."""
+        print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
+
+    @contextmanager
+    def open_run(
+        self, run_dir: Path, agent: CQL, policy: Policy, data: Batch, stats: _Stats
+    ) -> Iterator["_PlainRun"]:
+        """Create the run's folder, with its settings, a copy of this script and a log."""
+        from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
+
+        run_dir.mkdir(parents=True, exist_ok=True)
+        with open(run_dir / "run.json", "x") as file:  # this fails if another run came first
+            json.dump({"args": vars(agent.args), "dataset": stats}, file, indent=2, default=str)
+        if "__file__" in globals():  # a notebook has none
+            shutil.copyfile(__file__, run_dir / f"{Path(__file__).stem}.from-step-0.py")
+        with SummaryWriter(run_dir) as writer:
+            yield _PlainRun(run_dir, writer, policy, cast(Args, agent.args).total_timesteps)
+
+    def finite_means(self, measured: dict[str, Tensor], step: int) -> Metrics:
+        """Return the mean of each tensor, and stop the run if any is not finite."""
+        metrics = {name: values.float().mean().item() for name, values in measured.items()}
+        if not all(map(math.isfinite, metrics.values())):
+            raise _Refusal(f"The loss is not finite at step {step}. Lower the learning rate.")
+        return metrics
+
+    def print_summary(self, metrics: Metrics, data_return: float, data_score: float | None) -> None:
+        """Print the dataset's return and the policy's, and the predicted and actual value."""
+        data = f"return {data_return:.1f}"
+        policy = f"return {metrics['eval/episodic_return']:.1f}"
+        if data_score is not None:
+            data += f", normalised score {data_score:.1f}"
+            policy += f", normalised score {metrics['eval/normalized_score']:.1f}"
+        predicted = metrics["eval/q_estimate"]
+        print(f"Data:    {data}\nPolicy:  {policy}")
+        print(f"Value:   predicted {predicted:.2f}, actual {metrics['eval/discounted_return']:.2f}")
+
+    def load_run(self, run_dir: str | Path) -> None:
+        """Refuse, because a plain run saves no checkpoint."""
+        _insist(False, "no agent can be loaded, so use torch.export.load on policy.pt2")
+
+
+class _PlainRun:
+    """A run's folder, which receives its metrics and its policy. It has no checkpoint."""
+
+    def __init__(self, folder: Path, writer: Any, policy: Policy, total_steps: int) -> None:
+        self.folder = folder
+        self.writer = writer
+        self.policy = policy
+        self.total_steps = total_steps
+        self.step = 0  # the step of the latest evaluation
+        self.history: list[Metrics] = []
+        self.started = time.perf_counter()
+
+    def show_progress(self, steps: Iterable) -> Iterable:
+        """Wrap the training steps in a progress bar."""
+        return tqdm(steps, total=self.total_steps, mininterval=1)
+
+    def log(self, step: int, metrics: Metrics) -> None:
+        """Write the metrics, and the speed since the latest evaluation, to TensorBoard."""
+        speed = (step - self.step) / (time.perf_counter() - self.started)
+        self.latest = metrics | {"charts/SPS": speed}
+        for name, value in self.latest.items():
+            self.writer.add_scalar(name, value, step)
+
+    def save(self, step: int, evaluation: Metrics) -> None:
+        """Record an evaluation, and export the policy."""
+        for name, value in evaluation.items():
+            self.writer.add_scalar(name, value, step)
+        tqdm.write(f"Step {step:,}: return {evaluation['eval/episodic_return']:.1f}")
+        self.history.append({"step": step} | self.latest | evaluation)
+        with open(self.folder / "metrics.jsonl", "a") as file:
+            print(json.dumps(self.history[-1]), file=file)
+
+        on_cpu = copy.deepcopy(self.policy).cpu().requires_grad_(False)
+        any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
+        exported = torch.export.export(on_cpu, (on_cpu.example,), dynamic_shapes=any_batch_size)
+        torch.export.save(exported, self.folder / "policy.pt2")
+        self.step = step
+        self.started = time.perf_counter()
+
+
+def _restore_physics(env: Any) -> None:
+    """Undo two changes that MuJoCo has made to its physics since D4RL was recorded."""
+    import mujoco
+
+    # 1. A capsule used to weigh the same as a cylinder that is one radius longer.
+    spec = mujoco.MjSpec.from_file(env.fullpath)
+    model = spec.compile()
+    for geom in spec.geoms:
+        if geom.type == mujoco.mjtGeom.mjGEOM_CAPSULE:
+            capsule = model.geom(geom.id)
+            radius, half_length, _ = capsule.size
+            geom.type = mujoco.mjtGeom.mjGEOM_CYLINDER
+            geom.size[:2] = radius, half_length + radius / 2
+            geom.pos = capsule.pos
+            geom.quat = capsule.quat
+            geom.fromto[0] = np.nan  # these two lines switch off other ways to place a shape
+            geom.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
+    cylinders = spec.compile()
+    for field in ["body_mass", "body_inertia", "body_ipos", "body_iquat"]:
+        getattr(env.model, field)[:] = getattr(cylinders, field)
+    # 2. Two shapes used to touch at the larger of their two margins, and now do so at their sum.
+    env.model.geom_margin[:] /= 2
+    mujoco.mj_setConst(env.model, env.data)
+
+
+def _download(env_id: str) -> Path:
+    """Return the dataset's file in D4RL's cache, and download it first if it is not there."""
+    name = env_id.removesuffix("-v2").replace("-", "_") + "-v2.hdf5"
+    path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
+    if path.exists():
+        return path
+    url = f"{(os.environ.get('D4RL_DATASET_URL') or _D4RL_HOST).rstrip('/')}/{name}"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        partial = Path(folder, name)
+        with _refusing_errors(f"{url} must arrive whole at the first try"):
+            torch.hub.download_url_to_file(url, str(partial))
+            h5py.File(partial).close()  # this fails if the file was cut short
+        partial.replace(path)
+    return path
+
+
+def _read_file(path: Path, env: Any) -> _Arrays:
+    """Read an .hdf5 or .npz file that has exactly D4RL's layout. It may leave out `timeouts`."""
+    reader: Any = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
+    with _refusing_errors(f"{path} must be a whole .hdf5 or .npz file"), reader(path) as file:
+        names = {name for name in file if not name.startswith(("infos", "metadata"))}
+        _insist(names | {"timeouts"} == set(_KEYS), f"{path} must hold just {', '.join(_KEYS)}")
+        arrays = {name: np.array(file[name], np.float32, ndmin=1) for name in names}
+    rows = len(arrays["observations"])
+    _insist(rows > 0, f"{path} must not be empty")
+    arrays.setdefault("timeouts", np.zeros(rows, np.float32))
+
+    row_shapes = dict.fromkeys(["observations", "next_observations"], env.observation_space.shape)
+    row_shapes["actions"] = env.action_space.shape
+    for name, array in arrays.items():
+        shape = (rows, *row_shapes.get(name, ()))
+        fits = len(array) == rows and array.size == math.prod(shape)
+        _insist(fits, f"'{name}' must have the shape {shape} for this --env-id, not {array.shape}")
+        _insist(np.isfinite(array).all(), f"'{name}' must be finite")
+        arrays[name] = array.reshape(shape)
+    _insist(np.isin(arrays["terminals"], [0, 1]).all(), "'terminals' must be 0 or 1")
+    return arrays
+
+
+def _refuse_false_transitions(arrays: _Arrays) -> None:
+    """Refuse a log with rows that the environment did not make."""
+    obs, actions, _, next_obs, terminals, timeouts = (arrays[key] for key in _KEYS)
+    is_blank = ~np.hstack([obs, actions, next_obs]).any(axis=1)
+    _insist(not is_blank.any(), "no row may be all zeros, as in an unfilled replay buffer")
+    both = np.logical_and(terminals, timeouts)
+    _insist(both.sum() <= timeouts.sum() / 2, "'terminals' must not be set at time limits")
+    # A vector environment logs its resets as steps, so an episode's end leads to another row.
+    ends = next_obs[np.logical_or(terminals, timeouts)]
+    leads_on = np.isin(ends.sum(axis=1, dtype=float), obs.sum(axis=1, dtype=float))
+    _insist(2 * leads_on.sum() < max(len(ends), 1), "no row may lead into the next episode")
+
+
+# --- Use the plumbing of cql_utils if that package is installed, or is beside this file. ---
+
+if "__file__" in globals() and Path(__file__).with_name("cql_utils").is_dir():
+    sys.path.append(str(Path(__file__).parent))  # Python does not look here inside a package
+try:
+    _plumbing = importlib.import_module("cql_utils._continuous_plumbing")
+except ModuleNotFoundError as error:
+    if error.name != "cql_utils":  # it is there, but broken
+        raise
+    _plumbing = _PlainPlumbing()
+
+make_env = globals().get("make_env", _plumbing.make_env)  # yours, if you define one above
+_plumbing.set_up_script(globals())
 
 if __name__ == "__main__":
     cli()

@@ -11,9 +11,14 @@ down under mu, the policy being learned, and up under beta, the behaviour policy
     min_Q  alpha (E_mu Q - E_beta Q) + 1/2 E_beta (Q - target)^2        Equation 2 of the paper
     Q = target - alpha (mu / beta - 1)                                  its solution
 
-Read down from `backup` to `cql_control`. S is the number of states, A is the number of actions,
-and a "pair" is a state with an action.
-Everything above the divider needs only torch, so you can copy it as it is.
+S is the number of states, A is the number of actions, and a "pair" is a state with an action.
+The file has five parts. The first two need only torch, so you can copy them as they are.
+
+1. Q-iteration and CQL, from `backup` to `cql_control`. Read this part first.
+2. CQL's solver, and the variants that the paper's theory uses. The divider follows them.
+3. The checks of Theorems 3.1 and 3.2, which say that CQL gives a lower bound.
+4. The experiment, which draws datasets and compares the methods on them.
+5. An appendix: reading an environment's table, the other theorems, the report and the figure.
 """
 
 import math
@@ -269,6 +274,92 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure, SubFigure
 
+# --- Theorems 3.1 and 3.2. A `Problem`, defined below, holds a true MDP and a dataset's. ---
+
+
+class Claim(NamedTuple):
+    """One statement of a theorem, checked on one problem."""
+
+    text: str
+    margin: Tensor  # by how much it holds at the worst state; negative if it does not
+    applies: bool | Tensor  # whether the theorem's conditions are met
+
+
+class Alphas(NamedTuple):
+    """How large alpha must be for Theorem 3.1 or 3.2 to give a lower bound on the true value."""
+
+    worst_case: float  # what the theorem asks for, if the sampling error is only bounded
+    actual: float  # what it asks for, given the size of this dataset's own error
+    least: float  # what is really enough, as errors in both directions cancel
+
+
+def lower_bounds(problem: "Problem", policy: Tensor) -> Iterator[Claim]:
+    """Check Theorems 3.1 and 3.2, which say that CQL's evaluation gives a lower bound."""
+    data = problem.data
+    seen = problem.state_weights > 0
+    data_q, data_v = value(data, policy)
+    true_q, true_v = value(problem.true, policy)
+    q1, v1 = value(data, policy, problem.alpha, pointwise=True)
+    _, v2 = value(data, policy, problem.alpha)
+
+    # For the true Q, use the alpha that the theorem asks for. With no sampling error, any will do.
+    asked = alphas_needed(problem, policy, pointwise=True).actual or problem.alpha
+    applies = 0 < asked < math.inf
+    safe_q, _ = value(data, policy, asked if applies else problem.alpha, pointwise=True)
+    yield Claim("3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True)
+    yield Claim("3.1  ... and below the true Q", (true_q - safe_q)[seen].min(), applies)
+
+    asked = alphas_needed(problem, policy, pointwise=False).actual or problem.alpha
+    applies = 0 < asked < math.inf
+    _, safe_v = value(data, policy, asked if applies else problem.alpha)
+    yield Claim("3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True)
+    yield Claim("3.2  ... and below the true V", (true_v - safe_v)[seen].min(), applies)
+    yield Claim("3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True)
+
+
+def sampling_error(problem: "Problem", policy: Tensor) -> Tensor:
+    """Compute the error [S, A] that the dataset makes in one backup of the policy's true Q."""
+    true_q, _ = value(problem.true, policy)
+    return backup(problem.data, true_q, policy) - backup(problem.true, true_q, policy)
+
+
+def accumulate(data: Model, policy: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum `amounts` [S, A], discounted, along the policy's paths from each pair and each state."""
+    return value(data._replace(rewards=amounts), policy)
+
+
+def alphas_needed(problem: "Problem", policy: Tensor, pointwise: bool) -> Alphas:
+    """Find the alphas at which CQL's evaluation of `policy` is a lower bound on its true value.
+
+    The estimate exceeds the true value by the discounted sum of the sampling errors, minus alpha
+    times the discounted sum of the penalties. Each alpha makes that at most zero everywhere.
+    """
+    data = problem.data
+    seen_pairs = data.behavior > 0
+    # Use the theorems' own formula and not `cql_penalty`, so that a fault there would show.
+    penalty = seen_pairs * (divide(policy, data.behavior) - (0 if pointwise else 1))
+
+    def ahead(amounts: Tensor) -> Tensor:
+        q, v = accumulate(data, policy, amounts)
+        return q[seen_pairs] if pointwise else v[problem.state_weights > 0]
+
+    def alpha_to_cover(errors: Tensor) -> float:
+        excess = ahead(errors)
+        ratios = excess / ahead(penalty).clamp(min=0)
+        return torch.where(excess > 1e-9, ratios, 0).max().item()
+
+    true_q, _ = value(problem.true, policy)
+    unseen_error = data.floor - true_q  # an unseen pair is held at the floor
+    signed_error = torch.where(seen_pairs, sampling_error(problem, policy), unseen_error)
+    return Alphas(
+        worst_case=alpha_to_cover(seen_pairs * problem.error),
+        actual=alpha_to_cover(seen_pairs * signed_error.abs()),
+        least=alpha_to_cover(signed_error),
+    )
+
+
+# --- The experiment ---
+
 
 @dataclass
 class Args:
@@ -318,9 +409,6 @@ def main(args: Args) -> dict[str, Any]:
     return results
 
 
-# --- Problems ---
-
-
 class Problem:
     """An MDP, and a dataset of independent draws from the behaviour policy's visits."""
 
@@ -368,80 +456,6 @@ class Problem:
         """Stack a method's own estimate of its policy's V on the true V, as [2, S]."""
         _, true_v = value(self.true, policy)
         return torch.stack([(policy * q).sum(dim=1), true_v])
-
-
-def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
-    """Return each pair's K outcomes [S, A, K, 4], and the start distribution [S].
-
-    An outcome is a probability, a next state, a reward, and whether the episode terminates.
-    """
-    if env_id == "random":
-        weights, successor, reward = torch.rand(3, 20, 4, 3, dtype=torch.float64)
-        chance = weights / weights.sum(dim=2, keepdim=True)
-        outcomes = torch.stack([chance, (20 * successor).floor(), 10 * reward, 0 * reward], dim=3)
-        return outcomes, torch.full((20,), 1 / 20, dtype=torch.float64)
-    try:
-        env: Any = gym.make(env_id, disable_env_checker=True).unwrapped
-    except (gym.error.Error, ImportError, TypeError, ValueError) as error:
-        raise UserError(f"Could not make --env-id {env_id}: {error}") from error
-    table: Any = getattr(env, "P", None)
-    require(table is not None, f"{env_id} has no transition table, P. Try FrozenLake-v1 or random.")
-    outcomes = _read_table(table)
-    return outcomes, _read_start(env, len(outcomes))
-
-
-def _read_table(table: Any) -> Tensor:
-    """Convert an environment's table P to [S, A, K, 4], padded with outcomes of probability 0."""
-    layout = (
-        "P[state][action] must list (probability, next state, reward, terminated), for every "
-        "state and action, numbered from 0."
-    )
-    try:
-        S = len(table)
-        A = max(len(table[state]) for state in range(S))
-    except (LookupError, TypeError, ValueError) as error:
-        raise UserError(f"Could not count P's states and actions. {layout}") from error
-    require(A > 0, f"P has no actions. {layout}")
-
-    states = set(range(S))
-    pairs = []
-    for state, action in product(range(S), range(A)):
-        name = f"P[{state}][{action}]"
-        try:
-            rows = torch.tensor(table[state][action], dtype=torch.float64)  # [K, 4]
-        except (LookupError, TypeError, ValueError) as error:
-            raise UserError(f"Could not read {name}. {layout}") from error
-        require(rows.shape[1:] == (4,), f"Could not read {name}. {layout}")
-        chance, successor, reward, end = rows.T
-        require(_is_distribution(chance), f"{name} needs probabilities that sum to 1.")
-        require(set(successor.tolist()) <= states, f"{name} leads to a state that P lacks.")
-        require(reward.isfinite().all(), f"{name} needs finite rewards.")
-        require(set(end.tolist()) <= {0, 1}, f"{name} has its columns in another order. {layout}")
-        pairs.append(rows)
-    return torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unflatten(0, (S, A))
-
-
-def _read_start(env: Any, num_states: int) -> Tensor:
-    """Read the start distribution [S] from the environment, or else estimate it by sampling."""
-    message = (
-        f"Could not find where episodes start. Give the environment `isd`, {num_states} "
-        "probabilities that sum to 1, or a `reset(seed=...)` that returns (state, info)."
-    )
-    given = getattr(env, "initial_state_distrib", getattr(env, "isd", None))
-    try:
-        if given is None:
-            states = [env.reset(seed=seed)[0] for seed in range(1000)]
-            given = [states.count(state) / len(states) for state in range(num_states)]
-        start = torch.tensor(given, dtype=torch.float64)
-    except (LookupError, NotImplementedError, TypeError, ValueError) as error:
-        raise UserError(f"{message} ({error!r})") from error
-    require(start.shape == (num_states,) and _is_distribution(start), message)
-    return start
-
-
-def _is_distribution(chances: Tensor) -> bool:
-    """Tell whether `chances` are probabilities that sum to 1, up to rounding."""
-    return bool(chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5)
 
 
 def discounted_visits(model: Model, start: Tensor) -> Tensor:
@@ -557,25 +571,90 @@ def _share_overestimated(values: Tensor, visited: Tensor) -> float:
     return shares.mean().item()
 
 
-# --- The paper's theorems ---
+# --------------------------------------------------------------------------------------------------
+# The rest is an appendix, which you can skip.
+# --------------------------------------------------------------------------------------------------
+
+# --- Appendix: reading an environment's table ---
+
+
+def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
+    """Return each pair's K outcomes [S, A, K, 4], and the start distribution [S].
+
+    An outcome is a probability, a next state, a reward, and whether the episode terminates.
+    """
+    if env_id == "random":
+        weights, successor, reward = torch.rand(3, 20, 4, 3, dtype=torch.float64)
+        chance = weights / weights.sum(dim=2, keepdim=True)
+        outcomes = torch.stack([chance, (20 * successor).floor(), 10 * reward, 0 * reward], dim=3)
+        return outcomes, torch.full((20,), 1 / 20, dtype=torch.float64)
+    try:
+        env: Any = gym.make(env_id, disable_env_checker=True).unwrapped
+    except (gym.error.Error, ImportError, TypeError, ValueError) as error:
+        raise UserError(f"Could not make --env-id {env_id}: {error}") from error
+    table: Any = getattr(env, "P", None)
+    require(table is not None, f"{env_id} has no transition table, P. Try FrozenLake-v1 or random.")
+    outcomes = _read_table(table)
+    return outcomes, _read_start(env, len(outcomes))
+
+
+def _read_table(table: Any) -> Tensor:
+    """Convert an environment's table P to [S, A, K, 4], padded with outcomes of probability 0."""
+    layout = (
+        "P[state][action] must list (probability, next state, reward, terminated), for every "
+        "state and action, numbered from 0."
+    )
+    try:
+        S = len(table)
+        A = max(len(table[state]) for state in range(S))
+    except (LookupError, TypeError, ValueError) as error:
+        raise UserError(f"Could not count P's states and actions. {layout}") from error
+    require(A > 0, f"P has no actions. {layout}")
+
+    states = set(range(S))
+    pairs = []
+    for state, action in product(range(S), range(A)):
+        name = f"P[{state}][{action}]"
+        try:
+            rows = torch.tensor(table[state][action], dtype=torch.float64)  # [K, 4]
+        except (LookupError, TypeError, ValueError) as error:
+            raise UserError(f"Could not read {name}. {layout}") from error
+        require(rows.shape[1:] == (4,), f"Could not read {name}. {layout}")
+        chance, successor, reward, end = rows.T
+        require(_is_distribution(chance), f"{name} needs probabilities that sum to 1.")
+        require(set(successor.tolist()) <= states, f"{name} leads to a state that P lacks.")
+        require(reward.isfinite().all(), f"{name} needs finite rewards.")
+        require(set(end.tolist()) <= {0, 1}, f"{name} has its columns in another order. {layout}")
+        pairs.append(rows)
+    return torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unflatten(0, (S, A))
+
+
+def _read_start(env: Any, num_states: int) -> Tensor:
+    """Read the start distribution [S] from the environment, or else estimate it by sampling."""
+    message = (
+        f"Could not find where episodes start. Give the environment `isd`, {num_states} "
+        "probabilities that sum to 1, or a `reset(seed=...)` that returns (state, info)."
+    )
+    given = getattr(env, "initial_state_distrib", getattr(env, "isd", None))
+    try:
+        if given is None:
+            states = [env.reset(seed=seed)[0] for seed in range(1000)]
+            given = [states.count(state) / len(states) for state in range(num_states)]
+        start = torch.tensor(given, dtype=torch.float64)
+    except (LookupError, NotImplementedError, TypeError, ValueError) as error:
+        raise UserError(f"{message} ({error!r})") from error
+    require(start.shape == (num_states,) and _is_distribution(start), message)
+    return start
+
+
+def _is_distribution(chances: Tensor) -> bool:
+    """Tell whether `chances` are probabilities that sum to 1, up to rounding."""
+    return bool(chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5)
+
+
+# --- Appendix: the paper's other theorems ---
 
 _ROUNDING = 1e-7  # a margin smaller than this cannot be told from zero
-
-
-class Claim(NamedTuple):
-    """One statement of a theorem, checked on one problem."""
-
-    text: str
-    margin: Tensor  # by how much it holds at the worst state; negative if it does not
-    applies: bool | Tensor  # whether the theorem's conditions are met
-
-
-class Alphas(NamedTuple):
-    """How large alpha must be for Theorem 3.1 or 3.2 to give a lower bound on the true value."""
-
-    worst_case: float  # what the theorem asks for, if the sampling error is only bounded
-    actual: float  # what it asks for, given the size of this dataset's own error
-    least: float  # what is really enough, as errors in both directions cancel
 
 
 def guarantees(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
@@ -603,71 +682,6 @@ def _datas_mdp(problem: Problem) -> Model:
 def _strictly(margin: Tensor) -> Tensor:
     """Lower the margin of a strict inequality just enough that a margin of zero fails."""
     return margin - 2 * _ROUNDING
-
-
-def lower_bounds(problem: Problem, policy: Tensor) -> Iterator[Claim]:
-    """Check Theorems 3.1 and 3.2, which say that CQL's evaluation gives a lower bound."""
-    data = problem.data
-    seen = problem.state_weights > 0
-    data_q, data_v = value(data, policy)
-    true_q, true_v = value(problem.true, policy)
-    q1, v1 = value(data, policy, problem.alpha, pointwise=True)
-    _, v2 = value(data, policy, problem.alpha)
-
-    # For the true Q, use the alpha that the theorem asks for. With no sampling error, any will do.
-    asked = alphas_needed(problem, policy, pointwise=True).actual or problem.alpha
-    applies = 0 < asked < math.inf
-    safe_q, _ = value(data, policy, asked if applies else problem.alpha, pointwise=True)
-    yield Claim("3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True)
-    yield Claim("3.1  ... and below the true Q", (true_q - safe_q)[seen].min(), applies)
-
-    asked = alphas_needed(problem, policy, pointwise=False).actual or problem.alpha
-    applies = 0 < asked < math.inf
-    _, safe_v = value(data, policy, asked if applies else problem.alpha)
-    yield Claim("3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True)
-    yield Claim("3.2  ... and below the true V", (true_v - safe_v)[seen].min(), applies)
-    yield Claim("3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True)
-
-
-def sampling_error(problem: Problem, policy: Tensor) -> Tensor:
-    """Compute the error [S, A] that the dataset makes in one backup of the policy's true Q."""
-    true_q, _ = value(problem.true, policy)
-    return backup(problem.data, true_q, policy) - backup(problem.true, true_q, policy)
-
-
-def accumulate(data: Model, policy: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
-    """Sum `amounts` [S, A], discounted, along the policy's paths from each pair and each state."""
-    return value(data._replace(rewards=amounts), policy)
-
-
-def alphas_needed(problem: Problem, policy: Tensor, pointwise: bool) -> Alphas:
-    """Find the alphas at which CQL's evaluation of `policy` is a lower bound on its true value.
-
-    The estimate exceeds the true value by the discounted sum of the sampling errors, minus alpha
-    times the discounted sum of the penalties. Each alpha makes that at most zero everywhere.
-    """
-    data = problem.data
-    seen_pairs = data.behavior > 0
-    # Use the theorems' own formula and not `cql_penalty`, so that a fault there would show.
-    penalty = seen_pairs * (divide(policy, data.behavior) - (0 if pointwise else 1))
-
-    def ahead(amounts: Tensor) -> Tensor:
-        q, v = accumulate(data, policy, amounts)
-        return q[seen_pairs] if pointwise else v[problem.state_weights > 0]
-
-    def alpha_to_cover(errors: Tensor) -> float:
-        excess = ahead(errors)
-        ratios = excess / ahead(penalty).clamp(min=0)
-        return torch.where(excess > 1e-9, ratios, 0).max().item()
-
-    true_q, _ = value(problem.true, policy)
-    unseen_error = data.floor - true_q  # an unseen pair is held at the floor
-    signed_error = torch.where(seen_pairs, sampling_error(problem, policy), unseen_error)
-    return Alphas(
-        worst_case=alpha_to_cover(seen_pairs * problem.error),
-        actual=alpha_to_cover(seen_pairs * signed_error.abs()),
-        least=alpha_to_cover(signed_error),
-    )
 
 
 def one_backup(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
@@ -771,7 +785,7 @@ def _pushing_up_elsewhere(problem: Problem) -> Claim:
     return Claim(text, _strictly((nu_v - data_v).max()), differs.any())
 
 
-# --- The printed report. Each part returns what it prints, for run.json. ---
+# --- Appendix: the printed report. Each part returns what it prints, for run.json. ---
 
 
 def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict[str, float]]:
@@ -855,7 +869,7 @@ def report_comparison(
     return returns
 
 
-# --- The figure ---
+# --- Appendix: the figure ---
 
 GRIDS = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}  # by number of states
 MAPPED = ["Q-iteration", WORST_CASE, "CQL(H)"]
@@ -925,7 +939,7 @@ def draw_maps(
     panel.colorbar(image, ax=all_axes, label="estimated minus true value", format="%g")
 
 
-# --- Errors, older programs and the command line ---
+# --- Appendix: errors, older programs and the command line ---
 
 
 class _AlsoByIndentedName(dict[str, Any]):

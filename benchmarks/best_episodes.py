@@ -4,7 +4,7 @@
 
 This writes two files beside each dataset. NAME-best.npz has the best 10% of the episodes.
 NAME-best-transitions.npz has as many of the best episodes as make up 10% of the transitions.
-A dataset must be an .npz file in D4RL's layout, with both `terminals` and `timeouts`.
+A dataset may be any file that cql_continuous.py accepts. It gets the same checks and repairs.
 """
 
 import math
@@ -16,9 +16,23 @@ import numpy as np
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_utils.d4rl import KEYS, Columns
-from cql_utils.errors import UserError, explain, require
+from cql_utils import array_files, envs, own_logs, transitions
+from cql_utils.d4rl import Columns
+from cql_utils.errors import UserError, require
 from cql_utils.files import atomic, user_path
+
+
+def read(path: Path, env_id: str) -> Columns:
+    """Read a dataset as training does, with a terminal or a timeout at each episode's end."""
+    env = None if env_id == "none" else envs.make_env(env_id)
+    names = array_files.choose_names(array_files.list_arrays(path))
+    log = transitions.check_arrays(own_logs._read_and_repair(path, names, env, env_id), env)
+    ends = transitions.episode_ends(log, env, env_id)
+    # Training also ends an episode at the file's last row, but that one may be unfinished.
+    last_length = np.diff(np.flatnonzero(ends), prepend=-1)[-1]
+    ends[-1] = log.pop("cuts", [0])[-1] or last_length == envs.time_limit(env)
+    is_truncated = ends & (log["terminals"] == 0)
+    return log | {"timeouts": is_truncated | (log.get("timeouts", 0) != 0)}
 
 
 def best_episodes(data: Columns, fraction: float, by_transitions: bool = False) -> Columns:
@@ -26,8 +40,8 @@ def best_episodes(data: Columns, fraction: float, by_transitions: bool = False) 
 
     They make up the given fraction of the episodes or, with `by_transitions`, of the transitions.
     """
-    ends = np.flatnonzero(np.logical_or(data["terminals"], data["timeouts"]))
-    require(len(ends), "The dataset has no complete episode.")
+    ends = np.flatnonzero(np.logical_or(data["terminals"].ravel(), data["timeouts"].ravel()))
+    require(len(ends), "The dataset has no complete episode. Give --env-id, for its time limit.")
     *episodes, _unfinished = np.split(np.arange(len(data["rewards"])), ends + 1)
     episodes.sort(key=lambda rows: data["rewards"][rows].sum(), reverse=True)
 
@@ -38,12 +52,19 @@ def best_episodes(data: Columns, fraction: float, by_transitions: bool = False) 
     return {key: column[kept] for key, column in data.items()}
 
 
-def main(files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1) -> None:
-    """Write the best `fraction` of each dataset beside it, counted in both ways."""
+def main(
+    files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1, env_id: str = "none"
+) -> None:
+    """Write the best `fraction` of each dataset beside it, counted in both ways.
+
+    If a file has no `timeouts`, give `env_id`, whose time limit then ends its episodes.
+    """
     require(0 < fraction <= 1, f"--fraction must be above 0 and at most 1, not {fraction}.")
     for path in map(user_path, files):
-        with explain(f"Cannot read {path}", f"It needs {', '.join(KEYS)}."), np.load(path) as file:
-            data = {key: file[key] for key in KEYS}
+        try:
+            data = read(path, env_id)
+        except UserError as error:
+            raise UserError(f"Cannot read {path}. {error}") from error
         for ending, by_transitions in {"best": False, "best-transitions": True}.items():
             best: dict[str, Any] = best_episodes(data, fraction, by_transitions)
             out = path.with_name(f"{path.stem}-{ending}.npz")

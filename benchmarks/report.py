@@ -2,6 +2,7 @@
 
 import csv
 from collections import defaultdict
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,13 @@ from matplotlib.figure import Figure
 Curve = list[dict[str, float]]
 # By dataset, variant and seed; None for a failed run.
 Curves = dict[tuple[str, str, int], Curve | None]
+# A run with no simulator has no score, so these metrics are shown in its place.
+WITHOUT_A_SIMULATOR = {
+    "Mean Q": "losses/q_values",
+    "Predicted value": "eval/q_estimate",
+    "CQL penalty": "losses/cql_gap",
+    "Action distance": "eval/action_distance",
+}
 
 
 def score(line: dict[str, float]) -> float:
@@ -26,21 +34,48 @@ def by_seed(curves: Curves) -> dict[tuple[str, str], list[Curve | None]]:
     return groups
 
 
-def spread(values: list[float]) -> str:
+def unscored_datasets(curves: Curves) -> set[str]:
+    """Return the datasets whose runs had no simulator."""
+    return {name for (name, _, _), curve in curves.items() if curve and np.isnan(score(curve[-1]))}
+
+
+def spread(values: list[float], digits: int = 1) -> str:
     """Format the mean and the sample standard deviation of `values`."""
-    style = ".1f" if all(abs(value) < 1e5 for value in values) else ".1e"
+    style = f".{digits}f" if all(abs(value) < 1e5 for value in values) else ".1e"
     mean = f"{np.mean(values):{style}}" if values else ""
     return f"{mean} ± {np.std(values, ddof=1):{style}}" if len(values) > 1 else mean
 
 
 def table(curves: Curves) -> str:
-    """Tabulate the last scores. Choosing the best checkpoint would need the environment."""
+    """Tabulate the runs that have scores, and then any that have none."""
+    unscored = unscored_datasets(curves)
+    tables = [
+        score_rows({key: curve for key, curve in curves.items() if key[0] not in unscored}),
+        metric_rows({key: curve for key, curve in curves.items() if key[0] in unscored}),
+    ]
+    texts = []
+    for header, *rows in tables:
+        if rows:
+            lines = [header, ["---"] * len(header), *rows]
+            texts.append("".join(f"| {' | '.join(line)} |\n" for line in lines))
+    return "\n".join(texts)
+
+
+def metric_rows(curves: Curves) -> list[list[str]]:
+    """List the last metrics of runs that had no simulator, below a row of headings."""
+    rows = [["Dataset", "Variant", *WITHOUT_A_SIMULATOR, "Runs that failed"]]
+    for (dataset, variant), seeds in by_seed(curves).items():
+        last = [curve[-1] for curve in seeds if curve]
+        cells = [spread([line[name] for line in last], 3) for name in WITHOUT_A_SIMULATOR.values()]
+        rows.append([dataset, variant, *cells, str(seeds.count(None))])
+    return rows
+
+
+def score_rows(curves: Curves) -> list[list[str]]:
+    """List the last scores, below a row of headings. Choosing the best would need a simulator."""
     with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
         published = {row.pop("dataset"): row for row in csv.DictReader(file)}
-    rows = [
-        ["Dataset", "Variant", "Last score", "Each seed", "Predicted - actual", "Published"],
-        ["---"] * 6,
-    ]
+    rows = [["Dataset", "Variant", "Last score", "Each seed", "Predicted - actual", "Published"]]
     for (dataset, variant), seeds in by_seed(curves).items():
         last = [curve[-1] for curve in seeds if curve]
         scores = [score(line) for line in last]
@@ -50,7 +85,7 @@ def table(curves: Curves) -> str:
         sources = published.get(dataset, published.get(f"{dataset}-v0", {})).items()
         others = "; ".join(f"{source} {value}" for source, value in sources if value)
         rows.append([dataset, variant, spread(scores), each, spread(errors), others])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return rows
 
 
 def write_csv(curves: Curves, path: Path) -> None:
@@ -92,17 +127,21 @@ def draw_band(axes: Any, seeds: list[Curve], measure: Any, **style: Any) -> None
 
 
 def plot(curves: Curves, path: Path) -> None:
-    """Save a figure with a panel for each dataset and a curve for each variant."""
-    datasets = list(dict.fromkeys(dataset for dataset, _, _ in curves))
-    columns, rows = min(len(datasets), 3), (len(datasets) + 2) // 3
+    """Save a figure with a curve for each variant, and a panel for each dataset and measure."""
+    unscored = unscored_datasets(curves)
+    panels: list[tuple[str, str, Any]] = []
+    for dataset in dict.fromkeys(dataset for dataset, _, _ in curves):
+        if dataset in unscored:
+            panels += [(dataset, label, itemgetter(x)) for label, x in WITHOUT_A_SIMULATOR.items()]
+        else:
+            panels.append((dataset, "score", score))
+    columns, rows = min(len(panels), 3), (len(panels) + 2) // 3
     figure = Figure(figsize=(5 * columns, 3.5 * rows), layout="constrained")
-    panels = {
-        name: figure.add_subplot(rows, columns, i + 1, title=name)
-        for i, name in enumerate(datasets)
-    }
-    for (dataset, variant), seeds in by_seed(curves).items():
-        if finished := [curve for curve in seeds if curve]:
-            draw_band(panels[dataset], finished, score, label=variant)
-            panels[dataset].set_ylabel("score")
-            panels[dataset].legend()
+    for place, (title, label, measure) in enumerate(panels, start=1):
+        axes = figure.add_subplot(rows, columns, place, title=title, ylabel=label)
+        for (dataset, variant), seeds in by_seed(curves).items():
+            finished = [curve for curve in seeds if curve]
+            if dataset == title and finished:
+                draw_band(axes, finished, measure, label=variant)
+                axes.legend()
     figure.savefig(path)

@@ -3,7 +3,8 @@
     python benchmarks/sweep.py --grid table1 --slurm
     python benchmarks/sweep.py --datasets hopper-demo --variants CQL= "SAC=--cql-alpha 0"
 
-Repeating a command skips the finished runs and continues the others from their checkpoints.
+Repeating a command skips the finished runs and continues the others from their checkpoints. It
+warns of any run that was trained by other code than the script holds now.
 """
 
 import importlib
@@ -17,7 +18,7 @@ from dataclasses import asdict, dataclass
 from itertools import product
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, Literal
+from typing import Any
 
 import submitit
 import torch
@@ -25,7 +26,9 @@ import tyro
 from report import Curve, Curves, plot, table, write_csv
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_utils.errors import UserError, require
+from cql_utils import _code_copies
+from cql_utils._setting_types import storable
+from cql_utils.errors import UserError, explain, require, warn
 from cql_utils.files import user_path, waiting_lock
 from cql_utils.flags import MAY_CHANGE, saved_settings
 from cql_utils.machine import keep_freed_memory
@@ -37,7 +40,7 @@ ROOT = Path(__file__).resolve().parents[1]
 @dataclass
 class Sweep:
     grid: str | None = None  # a section of benchmarks/grids.toml, which sets the flags' defaults
-    script: Literal["continuous", "atari"] = "continuous"  # which script to run
+    script: str = "continuous"  # continuous, atari, or the name or path of a module of your own
     datasets: tuple[str, ...] = ("hopper-demo",)  # write each as an --env-id, or as NAME=FLAGS
     variants: tuple[str, ...] = ("CQL=",)  # write each as NAME=FLAGS
     flags: str = ""  # flags to add to every run; write them as --flags="--gamma 0.9"
@@ -53,8 +56,24 @@ class Sweep:
     emulate_bf16: bool = False  # round as --bf16 does, at float32's speed, on a CPU without it
 
 
-def load_script(name: str) -> Any:
+def load_script(name: str, folder: str = str(ROOT)) -> Any:
+    """Import the module `name`, looking in `folder` first."""
+    if sys.path[0] != folder:
+        sys.path.insert(0, folder)
     return importlib.import_module(name)
+
+
+def find_script(script: str) -> tuple[str, str]:
+    """Return the name of the module that --script means, and the folder in which to look first."""
+    if script in ("continuous", "atari"):
+        return f"cql_{script}", str(ROOT)
+    path = user_path(script).absolute()
+    name, folder = (path.stem, path.parent) if path.suffix == ".py" else (script, Path.cwd())
+    with explain(f"Could not import --script {script}", "Give a module's name, or its path."):
+        module = load_script(name, str(folder))
+    for needed in ("Args", "parse_args", "main"):
+        require(hasattr(module, needed), f"--script {script} must have `{needed}`, as ours do.")
+    return name, str(folder)
 
 
 @dataclass
@@ -64,9 +83,11 @@ class Run(submitit.helpers.Checkpointable):
     script: str
     settings: dict[str, Any]
     emulate_bf16: bool
+    script_folder: str = str(ROOT)
 
     def __call__(self) -> None:
-        script = load_script(self.script)
+        script = load_script(self.script, self.script_folder)
+        _code_copies.other_files = [Path(script.__file__)]
         keep_freed_memory()  # the job has its process to itself
         if self.emulate_bf16:
             load_script("emulate_bf16").install()
@@ -86,7 +107,7 @@ class Run(submitit.helpers.Checkpointable):
         try:
             saved = load_checkpoint(folder)
             # These include any setting that is newer than the run, at the value that it then had.
-            its_settings = saved_settings(load_script(self.script).Args, folder)
+            its_settings = saved_settings(load_script(self.script, self.script_folder).Args, folder)
         except UserError:
             return None  # the job itself reports the damage
         if not saved:
@@ -95,7 +116,7 @@ class Run(submitit.helpers.Checkpointable):
         # A resumed run may move its data or be scored otherwise, but one cell must not mix those.
         may_differ = MAY_CHANGE - {"dataset", "eval_episodes", "eval_max_steps"}
         for name, value in its_settings.items():
-            if name not in may_differ and value != self.settings.get(name):
+            if name not in may_differ and storable(value) != storable(self.settings.get(name)):
                 return None
 
         last_step = self.settings["total_timesteps"]
@@ -103,10 +124,16 @@ class Run(submitit.helpers.Checkpointable):
         finished = curve and curve[-1]["step"] == last_step
         return curve if finished else None
 
+    def code_difference(self) -> str:
+        """Say how the code that trained this run differs from today's, or else return ""."""
+        script = load_script(self.script, self.script_folder)
+        return _code_copies.difference(Path(self.settings["run_dir"]), [Path(script.__file__)])
+
 
 def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
     """Make a run for each combination of a dataset, a variant and a seed."""
-    script = load_script(f"cql_{sweep.script}")
+    script_name, script_folder = find_script(sweep.script)
+    script = load_script(script_name, script_folder)
     runs = {}
     if not all(re.match(r"[^-=][^=]*=", variant) for variant in sweep.variants):
         sys.exit(
@@ -122,7 +149,7 @@ def plan(sweep: Sweep) -> dict[tuple[str, str, int], Run]:
         )
         folder = str(Path(user_path(sweep.out), data_name, name, str(seed)).absolute())
         settings = asdict(script.parse_args(argv)) | {"run_dir": folder}
-        runs[data_name, name, seed] = Run(script.__name__, settings, sweep.emulate_bf16)
+        runs[data_name, name, seed] = Run(script_name, settings, sweep.emulate_bf16, script_folder)
     if not runs:
         sys.exit(f"Error: no DATASET/VARIANT matches --only {sweep.only}")
     return runs
@@ -203,10 +230,16 @@ def main(sweep: Sweep) -> Curves:
         execute(sweep, unfinished)
     curves = {key: run.curve() for key, run in runs.items()}
     name = sweep.grid or "results"
-    (user_path(sweep.out) / f"{name}.md").write_text(table(curves))
+    # These go below the table, so that nobody takes old results for those of an edited script.
+    differences = [run.code_difference() for key, run in runs.items() if curves[key]]
+    notes = [note for note in differences if note]
+    text = table(curves) + "".join(f"\nWarning: {note}\n" for note in notes)
+    (user_path(sweep.out) / f"{name}.md").write_text(text, encoding="utf-8")
     plot(curves, user_path(sweep.out) / f"{name}.png")
     write_csv(curves, user_path(sweep.out) / f"{name}.csv")
-    print(f"\n{table(curves)}\nCurves: {sweep.out}/{name}.png and {name}.csv")
+    print(f"\n{table(curves)}\nCurves: {sweep.out}/{name}.png and {name}.csv", flush=True)
+    for note in notes:
+        warn(note)
     return curves
 
 
@@ -233,6 +266,8 @@ def parse_args(argv: list[str]) -> Sweep:
 if __name__ == "__main__":
     try:
         results = main(parse_args(sys.argv[1:]))
+    except UserError as error:
+        sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit("Interrupted. Repeat the command to continue. Jobs on Slurm keep running.")
     sys.exit(

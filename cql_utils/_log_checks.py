@@ -41,30 +41,61 @@ def warn_of_stray_actions(actions: np.ndarray) -> None:
     outlier would become a bound.
     """
     for column, values in enumerate(actions.T.astype(float)):
-        distances = np.abs(values - np.median(values))
-        # Values at the median are ignored. Otherwise, for an action that is usually idle, every
-        # real use would look like an outlier.
-        ranked = np.sort(distances[distances > 0])
-        # Each jump of more than five times may separate the ordinary values from the outliers.
-        for last in np.flatnonzero(ranked[1:] > 5 * ranked[:-1]):
-            is_stray = distances > ranked[last]
-            strays = values[is_stray]
-            is_handful = len(strays) <= max(3, len(values) // 500)
-            # A sensor's error code may repeat many times, but it is huge. A repeated 0 is more
-            # likely to mean "off".
-            is_huge = ranked[last + 1] > 50 * ranked[last]
-            is_code = is_huge and len(set(strays)) <= 3 and strays.all()
-            if (is_handful or is_code) and len(strays) <= last / 4:
-                row = distances.argmax()
-                others = values[~is_stray]
-                warn(
-                    f"the action in row {row}, column {column} (from 0) is {values[row]:g}, but "
-                    f"all except {len(strays):,} of that column's values lie between "
-                    f"{others.min():.4g} and {others.max():.4g}. This outlier becomes a bound on "
-                    "the actions, so the policy may choose it. If it is a faulty reading, correct "
-                    "it, or drop its row and set 'timeouts' in the row before."
-                )
-                break
+        is_stray = _find_strays(values)
+        if is_stray.any():
+            effect = "This outlier becomes a bound on the actions, so the policy may choose it."
+            _warn_of_strays("action", column, values, is_stray, effect)
+
+
+def warn_of_stray_observations(obs: np.ndarray) -> None:
+    """Warn if a few outliers make up most of the standard deviation of an observation column."""
+    # Searching a column is slow, so first rule out those in which nothing is far from the rest.
+    some = obs[:: 1 + len(obs) // 1000]
+    low, high = np.quantile(some, [0.25, 0.75], axis=0)
+    suspects = np.flatnonzero(np.ptp(obs, axis=0) > 20 * (high - low))
+    for column in suspects[:200]:  # An image may have thousands.
+        values = obs[:, column].astype(float)
+        is_stray = _find_strays(values)
+        if is_stray.any() and values.std() > 3 * values[~is_stray].std():
+            effect = (
+                "Such outliers inflate the standard deviation, so standardising hides the other "
+                "values from the policy."
+            )
+            _warn_of_strays("observation", column, values, is_stray, effect)
+
+
+def _find_strays(values: np.ndarray) -> np.ndarray:
+    """Mark the outliers in one column: a handful of distant values, or a sensor's error code."""
+    distances = np.abs(values - np.median(values))
+    # Values at the median are ignored. Otherwise, for an action that is usually idle, every real
+    # use would look like an outlier.
+    ranked = np.sort(distances[distances > 0])
+    # Each jump of more than five times may separate the ordinary values from the outliers.
+    for last in np.flatnonzero(ranked[1:] > 5 * ranked[:-1]):
+        is_stray = distances > ranked[last]
+        strays = values[is_stray]
+        is_handful = len(strays) <= max(3, len(values) // 500)
+        # A sensor's error code may repeat many times, but it is huge. A repeated 0 is more likely
+        # to mean "off".
+        is_huge = ranked[last + 1] > 50 * ranked[last]
+        is_code = is_huge and len(set(strays)) <= 3 and strays.all()
+        if (is_handful or is_code) and len(strays) <= last / 4:
+            return is_stray
+    return np.full(len(values), False)
+
+
+def _warn_of_strays(
+    kind: str, column: int, values: np.ndarray, is_stray: np.ndarray, effect: str
+) -> None:
+    """Name the furthest outlier in a column of actions or observations, and say what it does."""
+    row = np.abs(values - np.median(values)).argmax()
+    others = values[~is_stray]
+    warn(
+        f"the {kind} in row {row}, column {column} (from 0) is {values[row]:g}, but all except "
+        f"{is_stray.sum():,} of that column's values lie between {others.min():.4g} and "
+        f"{others.max():.4g}. {effect} If it is a faulty reading, correct it, or drop its row and "
+        "set 'timeouts' in the row before."
+    )
 
 
 def warn_of_late_actions(log: Columns, ends: np.ndarray) -> None:

@@ -8,6 +8,8 @@ Assigning to an old name also changes the code in this package that now uses it,
 may share that code. If an assigned function expects `args`, `stats` or `data`, it receives the
 calling script's variable of that name. Finally, an agent that an earlier release pickled is given
 the attributes that its class has gained since then.
+
+If an edited copy of a script defines one of these names itself, its own definition is left alone.
 """
 
 import functools
@@ -28,7 +30,7 @@ import torch
 # These names moved without any change. They are listed under their new module.
 SHARED = {
     "errors": "UserError require cause explain optional warn",
-    "files": "atomic",
+    "files": "atomic user_path",
     "machine": "INSTALLER why_no_gpu free_memory keep_freed_memory psutil shutil",
     "downloads": "TIMEOUTS PAUSES requests",
     "runs": "FORMAT_VERSION run_name claim save_run restore",
@@ -41,7 +43,7 @@ CONTINUOUS = {
     "flatten_observations",
     "envs": "make_env check_env rollout time_limit describe_range make_d4rl_env make_locomotion "
     "restore_physics AntMaze Adroit make_kitchen",
-    "transitions": "check_arrays require_columns episode_ends scale_actions",
+    "transitions": "DatasetStats check_arrays require_columns episode_ends scale_actions",
     "array_files": "Shapes DONES NAMES MANUAL read_file list_arrays npy_shape explain_file "
     "choose_names spelling fits",
     "own_logs": "HINTS flatten_streams split_final_observations drop_unfilled_rows drop_reset_rows "
@@ -54,7 +56,8 @@ ATARI = {
     "replay_formats": "Row FRAME_BYTES PADDING REPAIR read_dopamine until_unfilled load_array "
     "read_unplugged read_records",
     "dqn_replay": "Source transition_rows episode_returns check_rows check_reward_timing HOST "
-    "NOT_HOSTED RETRY LAYOUTS search_for_checkpoints parse_path record_demo follow_ball",
+    "DatasetStats NOT_HOSTED RETRY LAYOUTS search_for_checkpoints parse_path record_demo "
+    "follow_ball",
 }
 
 
@@ -105,26 +108,39 @@ def _complete_old_pickles(cls: Any, **newer: Callable[[Any], Any]) -> None:
         cls.__setstate__ = set_state
 
 
+def _averager(names: dict[str, Any], agent: Any, average: Any, network: Any) -> Any:
+    """Make a pickled agent's `average` follow its `network`, if the script has a way to do so."""
+    if "_Averager" not in names:  # A copy of an earlier release updates the average in `train`.
+        return None
+    return names["_Averager"](average, network, agent.optimizer, agent.args.policy_tau)
+
+
 class _Script:
     """A script's global variables, and the action to take when each old name is assigned to."""
 
-    def __init__(self, names: dict[str, Any], moved: dict[str, str]) -> None:
-        """Add the `moved` names to the script's globals, `names`, and forward assignments."""
+    def __init__(self, names: dict[str, Any], moved: dict[str, str], modules: str) -> None:
+        """Add the `moved` names and the `modules` to the script's globals, which are `names`."""
         self.names = names
         self.adapters: set[CodeType] = set()
         self.on_assignment: dict[str, Callable[[Any], None]] = {}
+        self.edited: set[str] = set()  # the old names that the script defines in its own way
         for module, its_names in moved.items():
             for name in its_names.split():
-                names[name] = getattr(_module(module), name)
+                value = getattr(_module(module), name)
+                if names.setdefault(name, value) is not value:
+                    self.edited.add(name)
                 self.on_assignment[name] = functools.partial(_replace, module, name)
+        for module in modules.split():
+            names.setdefault(module, _module(module))
         on_assignment = self.on_assignment
+        edited = self.edited
 
         class Forwarding(ModuleType):
             """A module type that passes assignments to old names on to this package."""
 
             def __setattr__(self, name: str, value: Any) -> None:
                 """Set the attribute on the script, and also in the package if it has moved."""
-                if name in on_assignment:
+                if name in on_assignment and name not in edited:
                     on_assignment[name](value)
                 super().__setattr__(name, value)
 
@@ -133,11 +149,12 @@ class _Script:
                 return _import_script, (self.__name__, vars(self).get("__file__"))
 
         # `from script import *` must not overwrite a program's own `d4rl` or `envs`.
-        names["__all__"] = []
+        self.exported: list[str] = []
+        names.setdefault("__all__", self.exported)
         for name, value in names.items():
             is_our_module = isinstance(value, ModuleType) and value.__package__ == __package__
             if not name.startswith("_") and not is_our_module:
-                names["__all__"].append(name)
+                self.exported.append(name)
 
         for module_object in self._modules():
             module_object.__class__ = Forwarding
@@ -151,11 +168,14 @@ class _Script:
 
     def add(self, name: str, value: Any) -> None:
         """Add `value` to the script's globals and to its `__all__`, under `name`."""
+        if name in self.names:
+            self.edited.add(name)
+            return
         if inspect.isfunction(value):  # pickle finds a function by its module and name.
             value.__module__ = self.names["__name__"]
             value.__qualname__ = name
         self.names[name] = value
-        self.names["__all__"].append(name)
+        self.exported.append(name)
 
     def _owns(self, frame: FrameType) -> bool:
         """Return whether a stack frame belongs to the script or to one of its adapters."""
@@ -290,12 +310,14 @@ class Task(NamedTuple):
 
 
 def _keep_averaging_by_hook(script: _Script) -> None:
-    """Make `main` call `averaged_actor`, as it once did, if a program replaces that or `train`.
+    """Serve a copy of the release in which `train` updated the averaged actor.
 
-    Our `train` updates the averaged actor. A program's own would leave it untrained.
+    If a program replaces that copy's `train` or `averaged_actor`, `main` must call the latter.
     """
     names = script.names
-    add_average = names.get("_add_averaged_actor")  # a copy of an earlier release has none
+    add_average = names.get("_add_averaged_actor")
+    if add_average is None:
+        return
     ours = {name: names.get(name) for name in ("train", "averaged_actor")}
 
     def add_by_hook(agent: Any) -> Any:
@@ -317,7 +339,9 @@ def _keep_averaging_by_hook(script: _Script) -> None:
 
 def keep_continuous_names(names: dict[str, Any]) -> None:
     """Add the names of earlier releases to `names`, the globals of cql_continuous.py."""
-    script = _Script(names, SHARED | CONTINUOUS)
+    script = _Script(
+        names, SHARED | CONTINUOUS, "d4rl datasets envs flags machine mismatches reports runs"
+    )
     _keep_shared_names(script)
     local = script.local
     d4rl = _module("d4rl")
@@ -342,12 +366,12 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
             """Store the task here, in `d4rl.TASKS` and in the script's PRESETS."""
             super().__setitem__(name, task)
             d4rl.TASKS[name] = d4rl.Task(*task[:3])
-            names["PRESETS"][name] = task.preset
+            names.get("PRESETS", {})[name] = task.preset
 
     script.add("Task", Task)
     tasks = Tasks()
     for name, row in d4rl.TASKS.items():
-        tasks[name] = Task._make([*row, names["PRESETS"].get(name, {})])
+        tasks[name] = Task._make([*row, names.get("PRESETS", {}).get(name, {})])
     script.add("TASKS", tasks)
     script.on_assignment["TASKS"] = Tasks().update
     rows = [f"    {env_id} {checksum}\n" for env_id, checksum in d4rl.CHECKSUMS.items()]
@@ -365,20 +389,9 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
         names.get("CQL"),
         obs_dim=lambda agent: agent.actor.trunk[0].in_features,
         act_dim=lambda agent: agent.actor.head.out_features // 2,
+        _averager=lambda agent: _averager(names, agent, agent.averaged_actor, agent.actor),
     )
 
-    download_from = d4rl.download_from
-
-    def assign_download_from(old: Callable) -> None:
-        """Make the package download with `old`, which takes the three original arguments."""
-
-        def stand_in(url: str, path: Path, checksum: str, may_leave: bool = False) -> None:
-            """Call the program's replacement without the newer argument, `may_leave`."""
-            old(url, path, checksum)
-
-        _replace("d4rl", "download_from", old if old is download_from else stand_in)
-
-    script.on_assignment["download_from"] = assign_download_from
     _keep_averaging_by_hook(script)
 
     def as_batch(loaded: tuple) -> tuple:
@@ -428,7 +441,7 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
 
 def keep_atari_names(names: dict[str, Any]) -> None:
     """Add the names of earlier releases to `names`, the globals of cql_atari.py."""
-    script = _Script(names, SHARED | ATARI)
+    script = _Script(names, SHARED | ATARI, "atari_envs dqn_replay flags machine reports runs")
     _keep_shared_names(script)
     local = script.local
 
@@ -436,6 +449,7 @@ def keep_atari_names(names: dict[str, Any]) -> None:
         names.get("CQL"),
         example_obs=lambda _: None,
         num_actions=lambda agent: agent.network.num_actions,
+        _averager=lambda agent: _averager(names, agent, agent.averaged_network, agent.network),
     )
 
     @script.adapt("dqn_replay.open_sources", lambda old, *_: old(local("args")))

@@ -6,6 +6,7 @@ Training works with NumPy numbers as settings, but a checkpoint that holds one c
 
 import os
 from enum import Enum
+from pathlib import Path
 from typing import Any, Literal, get_origin
 
 import numpy as np
@@ -54,3 +55,20 @@ def converted(cls: Any, name: str, value: Any) -> Any:
     if kind is int and not number.is_integer():
         return number
     return kind(number)
+
+
+def storable(value: Any) -> Any:
+    """Replace each path in `value` with its text, since JSON and a checkpoint cannot hold one."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, dict):
+        return {key: storable(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(storable, value))
+    return value
+
+
+def restored(cls: Any, name: str, value: Any) -> Any:
+    """Undo `storable` for the saved `value` of the field `name`, if that is declared as a Path."""
+    is_path = cls.__dataclass_fields__[name].type in (Path, Path | None, "Path", "Path | None")
+    return Path(value) if is_path and value is not None else value

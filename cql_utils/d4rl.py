@@ -1,6 +1,7 @@
 """List the datasets and reference scores of the D4RL benchmark, and download its files."""
 
 import hashlib
+import inspect
 import os
 import time
 from collections.abc import Generator, Iterable, Iterator
@@ -123,7 +124,7 @@ HOSTS = [
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
 ]
-CHECKSUMS = {  # These SHA-256 prefixes come from TensorFlow Datasets, which has none for Kitchen.
+CHECKSUMS = {  # These SHA-256 prefixes are from TensorFlow Datasets. Kitchen and Maze2D have none.
     "ant-expert-v2": "36db6bf41cd06aba",
     "ant-full-replay-v2": "ceb16622167a9a44",
     "ant-medium-expert-v2": "7ebcf78fe75885ec",
@@ -211,7 +212,7 @@ def download(env_id: str) -> Path:
             may_leave = bool(urls) and url not in slow_urls
             try:
                 if not path.exists():
-                    download_from(url, path, CHECKSUMS.get(env_id, ""), may_leave)
+                    download_from(url, path, CHECKSUMS.get(env_id, ""), *_if_accepted(may_leave))
                 return path
             except _TooSlow as error:
                 warn(f"{error} Trying the next host.")
@@ -224,6 +225,11 @@ def download(env_id: str) -> Path:
     demo = "python cql_continuous.py --env-id hopper-demo"
     remedy = f"Put the file at {path} if you have it. {RETRY} Or try the demo: {demo}"
     raise UserError(f"{' '.join(failures)}\n{remedy}")
+
+
+def _if_accepted(may_leave: bool) -> list[bool]:
+    """Return the fourth argument of `download_from`, unless a program's replacement has none."""
+    return [may_leave] if len(inspect.signature(download_from).parameters) > 3 else []
 
 
 def download_from(url: str, path: Path, checksum: str, may_leave: bool = False) -> None:

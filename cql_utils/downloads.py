@@ -130,9 +130,13 @@ def fetch(
 def _request(url: str, start: int, version_file: Path | None) -> requests.Response:
     """Request the bytes of `url` from `start`, rejecting a web page or a changed file."""
     headers = {"Range": f"bytes={start}-", "Accept-Encoding": "identity"}
-    if version_file and start:
-        headers["If-Range"] = version_file.read_text() if version_file.exists() else ""
-        if not headers["If-Range"]:
+    # Each host has its own version tags, so the file holds a tag and the address that gave it.
+    saved = version_file.read_text() if version_file and version_file.exists() else ""
+    version, _, its_url = saved.partition("\n")
+    is_other_host = its_url not in ("", url)
+    if version_file and start and not is_other_host:
+        headers["If-Range"] = version
+        if not version:
             raise Changed("the host cannot confirm that the file is unchanged")
     response = requests.get(url, headers=headers, stream=True, timeout=TIMEOUTS)
     if response.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
@@ -144,8 +148,10 @@ def _request(url: str, start: int, version_file: Path | None) -> requests.Respon
         f"{url} returned a web page instead of the file. Check whether your network needs a login.",
     )
     if version_file and not start:
-        version_file.write_text(_version(response))
-    elif version_file and _version(response) != headers["If-Range"]:
+        version_file.write_text(f"{_version(response)}\n{url}")
+    elif version_file and is_other_host:
+        raise Changed("it has no checksum, so parts from two hosts cannot be joined")
+    elif version_file and _version(response) != version:
         raise Changed("the file has changed on the host")
     return response
 

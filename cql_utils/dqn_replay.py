@@ -22,6 +22,7 @@ from cql_utils.errors import UserError, cause, explain, require, warn
 from cql_utils.files import user_path
 from cql_utils.machine import free_memory
 from cql_utils.replay_formats import (
+    _END_OF_CACHE,
     FRAME_BYTES,
     PADDING,
     REPAIR,
@@ -262,12 +263,13 @@ def _read_hosted(url: str, path: Path, is_first: bool) -> Iterator[Row]:
     """
     # A new download keeps the suffix .partial unless one of its records passes its checksum.
     file = path if path.exists() else Path(f"{path}.partial")
+    cached_size = file.stat().st_size if file.exists() else 0
     has_passed = False
     if is_first:
         yield from PADDING
     try:
         with closing(cast(Generator, read_chunks(file, url))) as chunks:
-            for row in read_unplugged(chunks, False):
+            for row in read_unplugged(_marking_the_cache(chunks, cached_size), False):
                 has_passed = True
                 yield row
         if not has_passed:
@@ -286,6 +288,16 @@ def _read_hosted(url: str, path: Path, is_first: bool) -> Iterator[Row]:
         if has_passed:
             with suppress(OSError):  # The file was removed, or another run has renamed it.
                 file.replace(path)
+
+
+def _marking_the_cache(chunks: Iterable[bytes], cached_size: int) -> Iterator[bytes]:
+    """Yield the chunks, with a mark after the first `cached_size` bytes."""
+    position = 0
+    for chunk in chunks:
+        yield chunk
+        position += len(chunk)
+        if position == cached_size:
+            yield _END_OF_CACHE
 
 
 def find_replay_files(folder: str, game: str, run: int, num_checkpoints: int) -> dict[int, Path]:

@@ -144,6 +144,13 @@ def make_eval_env(
     dataset whose environment cannot be used. With `capture_video`, the first episode of each
     evaluation is recorded.
     """
+    return _make_eval_env(make_env, env_id, capture_video, run_dir, eval_episodes)
+
+
+def _make_eval_env(
+    make: Callable, env_id: str, capture_video: bool, run_dir: Path, eval_episodes: int
+) -> gym.Env | None:
+    """Do the work of `make_eval_env`, with `make` as the function that creates an environment."""
     is_minari = minari_dataset(env_id) is not None
     if env_id == "none":
         require(
@@ -153,7 +160,9 @@ def make_eval_env(
         return None
     options = {"render_mode": "rgb_array"} if capture_video else {}
     try:
-        env = make_env(env_id, **options)
+        env = make(env_id, **options)
+        if not env.has_wrapper_attr("_max_episode_steps"):  # A user's `make` may give it none.
+            env = _DefaultTimeLimit(env, 1000)
         check_env(env, env_id)
     except UserError as error:
         if not is_minari:

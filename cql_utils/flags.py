@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields, make_dataclass
+from dataclasses import asdict, dataclass, fields, is_dataclass, make_dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -123,7 +123,7 @@ def saved_settings(cls: type, run_dir: str | Path | None) -> Values:
     # A setting that is newer than the run gets the dataclass's default, and never a preset's.
     defaults = _plain_defaults(cls)
     require(saved.keys() <= defaults.keys(), f"{run_dir}/checkpoint.pt {runs.FOREIGN}")
-    return defaults | saved
+    return defaults | {name: _setting_types.restored(cls, name, saved[name]) for name in saved}
 
 
 def _plain_defaults(cls: type) -> Values:
@@ -148,7 +148,11 @@ def defaults_for(cls: type[Settings], argv: list[str]) -> Settings:
 
 def show_help(defaults: Any) -> None:
     """List the flags under the three classes that they inherit from, and exit."""
-    groups = dict(zip(["algorithm", "task", "run"], reversed(type(defaults).__bases__)))
+    bases = filter(is_dataclass, reversed(type(defaults).__bases__))
+    groups: dict[str, Any] = dict(zip(["algorithm", "task", "run"], bases))
+    inherited = {field.name for group in groups.values() for field in fields(group)}
+    if inherited != {field.name for field in fields(defaults)}:  # A user has added a flag.
+        tyro.cli(type(defaults), args=["-h"], default=defaults)
     grouped = make_dataclass("Flags", groups.items())
     shown = [
         group(**{field.name: getattr(defaults, field.name) for field in fields(group)})
@@ -218,7 +222,8 @@ def check(values: Values, names: str, wanted: str, is_valid: Callable[[Any], boo
 def refuse_changes(settings: Any) -> None:
     """Refuse to continue a saved run with another algorithm or other data."""
     for name, old in saved_settings(type(settings), settings.run_dir).items():
-        if name not in MAY_CHANGE and getattr(settings, name) != old:
+        now, then = _setting_types.storable([getattr(settings, name), old])
+        if name not in MAY_CHANGE and now != then:
             remedy = "Keep it, or use another --run-dir."
             raise UserError(f"This run began with {flag(name)} {old}. {remedy}")
 

@@ -53,26 +53,7 @@ def load_own_file(
     shapes = list_arrays(path)
     names = choose_names(shapes)
     try:
-        log = read_file(path, names)
-        require_columns(log)
-        log = flatten_streams(log)
-        _warn_of_other_kinds(log, has_simulator=env is not None)
-        log = split_final_observations(log, env, env_id)
-        log = check_arrays(log, env)
-        # This comes before any row is dropped, so that the warning gives the file's row number.
-        if env is None:
-            _log_checks.warn_of_stray_actions(log["actions"])
-        log = drop_unfilled_rows(log)
-        # An episode with late actions has one extra row, so the environment's time limit would put
-        # its end in the wrong place.
-        _log_checks.warn_of_late_actions(log, episode_ends(log, None, env_id))
-        log = drop_reset_rows(log, episode_ends(log, env, env_id))
-        if not np.isin(log["terminals"], (0, 1)).all():
-            warn(
-                f"the values of '{names['terminals']}' are not all 0 or 1. Every non-zero value "
-                "is read as the end of an episode."
-            )
-        log = separate_time_limits(log, names["terminals"], env, env_id)
+        log = _read_and_repair(path, names, env, env_id)
         data, stats = make_transitions(log, env, env_id)
     except UserError as error:
         found = shorten([f"{name} {list(shape)}" for name, shape in shapes.items()])
@@ -99,6 +80,33 @@ def load_own_file(
     if "next_observations" not in log:
         _log_checks.warn_of_lost_rewards(log["rewards"], ends & (log["terminals"] == 0))
     return data, stats
+
+
+def _read_and_repair(
+    path: Path, names: dict[str, str], env: gym.Env | None, env_id: str
+) -> Columns:
+    """Read the arrays that `names` chooses, check them, and make every repair that they need."""
+    log = read_file(path, names)
+    require_columns(log)
+    log = flatten_streams(log)
+    _warn_of_other_kinds(log, has_simulator=env is not None)
+    log = split_final_observations(log, env, env_id)
+    log = check_arrays(log, env)
+    # These come before any row is dropped, so that a warning gives the file's row number.
+    if env is None:
+        _log_checks.warn_of_stray_actions(log["actions"])
+    _log_checks.warn_of_stray_observations(log["observations"])
+    log = drop_unfilled_rows(log)
+    # An episode with late actions has one extra row, so the environment's time limit would put its
+    # end in the wrong place.
+    _log_checks.warn_of_late_actions(log, episode_ends(log, None, env_id))
+    log = drop_reset_rows(log, episode_ends(log, env, env_id))
+    if not np.isin(log["terminals"], (0, 1)).all():
+        warn(
+            f"the values of '{names['terminals']}' are not all 0 or 1. Every non-zero value is "
+            "read as the end of an episode."
+        )
+    return separate_time_limits(log, names["terminals"], env, env_id)
 
 
 def load_unmended(path: Path, env: gym.Env | None, env_id: str) -> tuple[Transitions, DatasetStats]:
@@ -141,7 +149,7 @@ def split_final_observations(log: Columns, env: gym.Env | None, env_id: str) -> 
     rows = len(log["rewards"])
     if "next_observations" in log or not rows < len(obs) <= 2 * rows:
         return log
-    steps = check_arrays(log | {"observations": obs[:rows]}, env)
+    steps = check_arrays(log | {"observations": np.zeros_like(obs[:rows])}, env)
     recording_ends = (steps.get("cuts", 0) != 0) | (np.arange(rows) == rows - 1)
     for ends in (episode_ends(steps, env, env_id), recording_ends):
         if ends.sum() == len(obs) - rows:
@@ -305,14 +313,19 @@ def _warn_of_other_kinds(log: Columns, has_simulator: bool) -> None:
             "for a fully connected network, which learns poorly from pixels. Save features of the "
             f"images instead. {recipe}"
         )
-    values = np.unique(log["actions"])
-    are_indices = np.isin(values, range(-1, 64)).all() and len(values) > 1 and values[0] <= 1
-    if are_indices and not has_simulator:
-        warn(
-            f"the actions are whole numbers from {values[0]:g} to {values[-1]:g}, so they may be "
-            "discrete choices. This policy is continuous, and will also output values between "
-            f"them. {recipe}"
-        )
+    if has_simulator or not log["actions"].size:
+        return
+    for column, actions in enumerate(log["actions"].reshape(len(log["actions"]), -1).T):
+        values = np.unique(actions)
+        are_indices = np.isin(values, range(-1, 64)).all() and len(values) > 1 and values[0] <= 1
+        is_a_switch = len(values) == 2 and len(actions) >= 100
+        if are_indices or is_a_switch:
+            found = "are whole numbers from" if are_indices else "only ever switch from"
+            warn(
+                f"in column {column} (from 0), the actions {found} {values[0]:g} to "
+                f"{values[-1]:g}, so they may be discrete choices. This policy is continuous, and "
+                f"will also output values between them. {recipe}"
+            )
 
 
 def report_reading(
@@ -335,12 +348,24 @@ def report_reading(
     )
     for (column, words), name in product(HINTS.items(), unread):
         for_each_row = shapes[name][:1] == shapes[names["rewards"]][:1]
-        if column not in names and for_each_row and re.search(words, name.lower()):
+        is_hinted = for_each_row and bool(re.search(words, name.lower()))
+        if column == "timeouts" and not for_each_row:
+            is_hinted = _may_list_episodes(name, shapes[name], ends)
+        if column not in names and is_hinted:
             warn(
                 f"'{name}' is not read, but it may mark the ends of episodes or hold next "
                 "observations. If so, use it to save 'terminals' (terminations), 'timeouts' "
                 "(truncations) or 'next_observations'."
             )
+
+
+def _may_list_episodes(name: str, shape: tuple[int, ...], ends: np.ndarray) -> bool:
+    """Return whether an array may have an entry for each episode, and more than `ends` marks."""
+    words = f"{HINTS['timeouts']}|start|begin|end|stop|len|bound|offset|split|path|rollout"
+    found = ends.sum()
+    most_entries = found + 1 if found > 1 else 1  # A list of boundaries includes both outer ones.
+    is_longer = bool(shape) and most_entries < shape[0] < len(ends)
+    return is_longer and bool(re.search(words, name.lower()))
 
 
 def check_successors(log: Columns, ends: np.ndarray) -> None:
@@ -361,6 +386,7 @@ def check_successors(log: Columns, ends: np.ndarray) -> None:
                 "reuses one array. Copy each observation as you log it."
             )
         next_obs = log["next_observations"][:5000].astype(float)
+        next_obs = np.where(np.isfinite(next_obs), next_obs, obs)  # It may be blank if terminal.
         shift = np.abs(obs.mean(axis=0) - next_obs.mean(axis=0))
         stretch = np.abs(obs.std(axis=0) - next_obs.std(axis=0))
         # This excludes columns that rarely change, such as contact forces.

@@ -34,6 +34,10 @@ FRAME_BYTES = 84 * 84
 # As in Dopamine, three blank rows go before an episode, to fill its first stacks of frames.
 PADDING = [Row(np.zeros((84, 84), np.uint8), 0, 0.0, False, False)] * 3
 REPAIR = "Restore the file or, if you recorded it yourself, see the layout in docs/your-data.md."
+_EPISODE_KEYS = ["observations", "actions", "clipped_rewards", "discounts"]
+# Among a file's chunks, this marks the end of its cached part. If the file is whole at that point,
+# we need not ask its host for more.
+_END_OF_CACHE: Any = bytearray()
 
 
 def read_dopamine(path: Path) -> Iterator[Row]:
@@ -114,10 +118,17 @@ def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
         yield from PADDING
     for record in read_records(chunks):
         episode = _example_class().FromString(record).features.feature
+        require(
+            all(key in episode for key in _EPISODE_KEYS),
+            f"A record holds {', '.join(sorted(episode)) or 'nothing'}, but we read only RL "
+            "Unplugged's layout atari_episodes_ordered, in which each record is an episode with "
+            f"{', '.join(_EPISODE_KEYS)}. Use those files, or DQN Replay's own.",
+        )
         pngs = episode["observations"].bytes_list.value
         actions = episode["actions"].int64_list.value
         rewards = episode["clipped_rewards"].float_list.value
         discounts = episode["discounts"].float_list.value
+        require(pngs, "A record's observations are not PNG images, as in atari_episodes_ordered.")
         steps = zip(pngs, actions, rewards, discounts, strict=True)
         for number, (png, action, reward, discount) in enumerate(steps, start=1):
             frame = np.asarray(Image.open(io.BytesIO(png)))
@@ -127,13 +138,14 @@ def read_unplugged(chunks: Iterable[bytes], is_first: bool) -> Iterator[Row]:
 
 def read_records(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Yield the records of a gzipped TFRecord file, reading no more chunks than are needed."""
-    gunzip = zlib.decompressobj(wbits=31)
     buffer = bytearray()
-    for chunk in chunks:
-        buffer += gunzip.decompress(chunk)
-        while True:
-            # A record has a 12-byte header (its length, and a checksum of the length), then its
-            # data, then a 4-byte checksum of the data.
+    for data in _gunzip(chunks):
+        buffer += data
+        # A record has a 12-byte header (its length, and a checksum of the length), then its data,
+        # then a 4-byte checksum of the data.
+        while len(buffer) >= 12:
+            if _checksum(bytes(buffer[:8])) != buffer[8:12]:
+                raise ValueError("a record's length has the wrong checksum")
             stop = 12 + int.from_bytes(buffer[:8], "little")
             if len(buffer) < stop + 4:
                 break
@@ -142,9 +154,23 @@ def read_records(chunks: Iterable[bytes]) -> Iterator[bytes]:
                 raise ValueError("a record has the wrong checksum")
             del buffer[: stop + 4]
             yield record
-        if gunzip.eof and not buffer:
+    if buffer:
+        raise EOFError("it ends early")
+
+
+def _gunzip(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Decompress a gzip file as it arrives. It may be several members, one after another."""
+    member = zlib.decompressobj(wbits=31)
+    for chunk in chunks:
+        if member.eof and chunk is _END_OF_CACHE:
             return
-    raise EOFError("it ends early")
+        while chunk:
+            if member.eof:
+                member = zlib.decompressobj(wbits=31)
+            yield member.decompress(chunk)
+            chunk = member.unused_data
+    if not member.eof:
+        raise EOFError("it ends early")
 
 
 def _checksum(data: bytes) -> bytes:

@@ -22,7 +22,7 @@ import filelock
 import torch
 from torch import nn
 
-from cql_utils import _old_checkpoints
+from cql_utils import _old_checkpoints, _setting_types
 from cql_utils.errors import UserError, cause, explain, optional, require, warn
 from cql_utils.files import atomic, can_lock, user_path
 
@@ -106,6 +106,7 @@ def open_log(
     from torch.utils.tensorboard import SummaryWriter
 
     run_dir = user_path(run_dir)
+    settings = _setting_types.storable(settings)
     description = {"args": settings, "dataset": stats, "versions": _versions()}
     with atomic(run_dir / "run.json") as path:
         path.write_text(json.dumps(description, indent=2))
@@ -181,7 +182,7 @@ def save_run(
     any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
     exported = torch.export.export(on_cpu, (policy.example,), dynamic_shapes=any_batch_size)
     _write(torch.export.save, exported, run_dir / "policy.pt2")
-    settings = asdict(agent.args)
+    settings = _setting_types.storable(asdict(agent.args))
     if settings.get("keep_policies"):
         with atomic(run_dir / "policies" / f"{history[-1]['step']}.pt2") as path:
             shutil.copyfile(run_dir / "policy.pt2", path)

@@ -50,7 +50,10 @@ def make_transitions(
     terminals = data["terminals"] != 0
     ends = episode_ends(data, env, env_id)
     if "next_observations" in data:
+        # Only a terminal row can have a blank here, and its target does not use it.
         next_obs = data["next_observations"]
+        if not np.isfinite(next_obs).all():
+            next_obs = np.where(np.isfinite(next_obs), next_obs, data["observations"])
         keep = np.full(len(ends), True)
     else:
         # The next observation is in the next row, unless that row starts a new episode. A terminal
@@ -120,7 +123,8 @@ def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
     """Check a dataset's arrays, and return them as float32, shaped [rows] or [rows, size].
 
     Raise a UserError if an array is missing or empty, has the wrong shape for the other arrays or
-    the environment, or holds a value that is not finite.
+    the environment, or holds a value that is not finite. The exception is the next observation of a
+    terminal row, which may be blank.
     """
     require_columns(raw)
     arrays = {key: np.atleast_1d(np.asarray(raw[key], np.float32)) for key in raw}
@@ -151,12 +155,17 @@ def check_arrays(raw: Columns, env: gym.Env | None) -> Columns:
                 f"{subject} has {array[0].size} columns, but --env-id needs {size}. {remedy}"
             )
         require(array[0].size == size, f"{subject} has {array[0].size} columns. It needs {size}.")
+        arrays[key] = array.reshape(rows, size) if key in sizes else array.reshape(rows)
+
+    for key, array in arrays.items():
         finite = np.isfinite(array.reshape(rows, -1)).all(axis=1)
+        if key == "next_observations":
+            finite |= arrays["terminals"] != 0
         require(
             finite.all(),
-            f"{subject} is not finite in row {finite.argmin()}. Correct or remove that row.",
+            f"The dataset's '{key}' is not finite in row {finite.argmin()}. Correct or remove that "
+            "row.",
         )
-        arrays[key] = array.reshape(rows, size) if key in sizes else array.reshape(rows)
     return arrays
 
 

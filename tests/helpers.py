@@ -5,6 +5,8 @@ import gzip
 import importlib.util
 import io
 import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -175,6 +177,13 @@ def import_file(path):
     return module
 
 
+def python_without_the_install(*words):
+    """Run Python where the project cannot be imported. With -S, an editable install is not seen."""
+    libraries = os.pathsep.join(path for path in sys.path if path.endswith("-packages"))
+    env = os.environ | {"PYTHONPATH": libraries}
+    return subprocess.run([sys.executable, "-S", *words], env=env, capture_output=True, text=True)
+
+
 def lesson_source(name):
     return (ROOT / f"{name}.py").read_text(encoding="utf-8").split("# The algorithm ends here")[0]
 
@@ -195,6 +204,8 @@ def imported_by(module):
             found |= {f"cql_utils.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             found.add(node.module)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "importlib.import_module":
+            found |= {name.value for name in node.args if isinstance(name, ast.Constant)}
     return found
 
 

@@ -19,10 +19,10 @@ FILES = {
     "flags": "cql_utils/flags.py",
 }
 TESTS = {
-    "continuous": ["whole_updates", "experiment", "lessons", "continuous_algorithm", "own_code"],
-    "atari": ["whole_updates", "experiment", "lessons", "atari_algorithm", "atari_data"],
-    "tabular": ["tabular_theory", "lessons", "tabular_problems", "tabular_own_tables"],
-    "flags": ["runs"],
+    "continuous": "whole_updates logged_losses experiment lessons continuous_algorithm own_code",
+    "atari": "whole_updates experiment lessons atari_algorithm extending atari_data",
+    "tabular": "tabular_theory tabular_verdicts lessons tabular_problems tabular_own_tables",
+    "flags": "runs",
 }
 BUGS = {  # what the script says, and what it is made to say
     "continuous": [
@@ -61,6 +61,8 @@ BUGS = {  # what the script says, and what it is made to say
         ("args.seed * args.eval_episodes + number", "args.seed"),
         ("args.seed * args.eval_episodes + number", "number"),
         ("mean.tanh()).amin(dim=0)", "mean.tanh()).mean(dim=0)"),
+        ("self.bellman_target(batch, next_pi)", "self.bellman_target(batch, pi)"),
+        ("self.q_scale * q.view", "q.view"),
         ("return agent, Policy(actor,", "return agent, Policy(agent.actor,"),
     ],
     "atari": [
@@ -83,7 +85,9 @@ BUGS = {  # what the script says, and what it is made to say
         ("EVAL_EPSILON = 0.001", "EVAL_EPSILON = 0.01"),
         ("EVAL_EPSILON = 0.001", "EVAL_EPSILON = 0.0"),
         ("step <= bc_steps", "step < bc_steps"),
-        ("slow.lerp_(fast, fraction)", "slow.lerp_(fast, tau)"),
+        ("slow.lerp_(fast, fraction)", "slow.lerp_(fast, self.tau)"),
+        ("actions[greedy] = policy(", "actions[greedy] = Policy(agent.network)("),
+        ("network_frequency == 0:", "network_frequency == 0 and not cloning:"),
     ],
     "tabular": [
         ("v = (policy * q).sum(dim=1)", "v = q.amax(dim=1)"),
@@ -101,6 +105,7 @@ BUGS = {  # what the script says, and what it is made to say
         ("min(reward.min().item(), 0) / (1 - args.gamma)", "min(reward.min().item(), 0)"),
         ("rewards.abs().max() / (1 - gamma)", "rewards.abs().max()"),
         ("visited & (estimated > true + 1e-6)", "estimated > true + 1e-6"),
+        ("promised = problem.alpha * (", "promised = problem.alpha / 2 * ("),
         ("wins = (true > cql_true + 1e-6)", "wins = (true < cql_true - 1e-6)"),
     ],
     "flags": [
@@ -114,7 +119,7 @@ def is_caught(copy, script, right, wrong):
     source = path.read_text()
     assert right in source, right
     path.write_text(source.replace(right, wrong, 1))
-    files = [next(copy.glob(f"tests/*/test_{name}.py")) for name in TESTS[script]]
+    files = [next(copy.glob(f"tests/*/test_{name}.py")) for name in TESTS[script].split()]
     command = [sys.executable, "-B", "-m", "pytest", "-x", "-n", "0", "-m", "", *files]
     command.append("--hypothesis-profile=no-shrinking")
     status = subprocess.run(command, cwd=copy, capture_output=True).returncode

@@ -7,12 +7,13 @@ with TensorFlow installed beside them.
 import importlib.util
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, arrays, metrics, save
+from helpers import ROOT, arrays, metrics, python_without_the_install, save
 
 SHORT = "--total-timesteps 4 --batch-size 8 --eval-episodes 1 --no-cuda --run-dir run"
 
@@ -24,34 +25,65 @@ def python(*words):
     return done.stdout + done.stderr
 
 
-def run_script(name, flags):
-    printed = python(ROOT / name, *flags.split())
+def run_script(name, flags, alone):
+    """Run a script in the project, or as a copy in this folder, where cql_utils is not found."""
+    if not alone:
+        printed = python(ROOT / name, *flags.split())
+        assert Path("run/checkpoint.pt").exists()
+    else:
+        assert python_without_the_install("-c", "import cql_utils").returncode == 1
+        Path("tensorflow.py").write_text("raise ImportError")  # it is not in any script's header
+        done = python_without_the_install(shutil.copy(ROOT / name, "."), *flags.split())
+        assert done.returncode == 0, done.stderr
+        printed = done.stdout + done.stderr
     assert not re.search("warning|deprecated", printed, re.IGNORECASE), printed
     return printed
 
 
-def test_continuous():
+with_and_without_the_package = pytest.mark.parametrize("alone", [False, True])
+
+
+@with_and_without_the_package
+def test_continuous(alone):
     Path("cache").mkdir()  # where conftest.py has put D4RL's cache
-    save(arrays(20, obs_dim=17, act_dim=6), "cache/halfcheetah_medium-v2.hdf5")
-    printed = run_script("cql_continuous.py", f"--env-id halfcheetah-medium-v2 --quick {SHORT}")
+    data = arrays(20, obs_dim=17, act_dim=6)
+    save(data | {"next_observations": data["observations"] + 1}, "cache/halfcheetah_medium-v2.hdf5")
+    flags = f"--env-id halfcheetah-medium-v2 --quick {SHORT}"
+    printed = run_script("cql_continuous.py", flags, alone)
     (evaluation,) = metrics()
     assert f"normalised score {evaluation['eval/normalized_score']:.1f}" in printed
-    assert Path("run/policy.pt2").exists() and Path("run/checkpoint.pt").exists()
+    assert Path("run/policy.pt2").exists()
 
 
-def test_atari():
+@with_and_without_the_package
+def test_atari(alone):
     small = "--data-fraction 0.0003 --eval-max-steps 20"
-    printed = run_script("cql_atari.py", f"--env-id breakout-demo {small} {SHORT}")
+    printed = run_script("cql_atari.py", f"--env-id breakout-demo {small} {SHORT}", alone)
     (evaluation,) = metrics()
     assert f"Policy:  return {evaluation['eval/episodic_return']:.1f}" in printed
-    assert Path("run/policy.pt2").exists() and Path("run/checkpoint.pt").exists()
+    assert Path("run/policy.pt2").exists()
 
 
 def test_tabular():
-    printed = run_script("cql_tabular.py", "--env-id random --num-datasets 1 --run-dir run")
+    flags = "--env-id random --num-datasets 1 --run-dir run"
+    printed = run_script("cql_tabular.py", flags, alone=True)
     returns = json.loads(Path("run/run.json").read_text())["returns"]
     assert f"{returns['CQL(H)']['true']:.3f}" in printed
     assert Path("run/figure.png").read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs torch's CUDA build")
+@pytest.mark.parametrize("renderer", ["osmesa", "egl"])
+@pytest.mark.parametrize("renders_first", [False, True])
+def test_software_rendering_does_not_crash_triton(renderer, renders_first, monkeypatch):
+    monkeypatch.setenv("MUJOCO_GL", renderer)
+    monkeypatch.delenv("PYOPENGL_PLATFORM", raising=False)
+    render = "import mujoco; context = mujoco.GLContext(8, 8); context.make_current()"
+    if subprocess.run([sys.executable, "-c", render], capture_output=True).returncode:
+        pytest.skip(f"needs {renderer}")
+    steps = [f"import sys; sys.path.insert(0, {str(ROOT)!r}); import cql_continuous as cql", render]
+    agent = "print(cql.CQL(1, 1, cql.Config()).act_dim); import triton; context.free()"
+    assert python("-c", "\n".join([*(steps[::-1] if renders_first else steps), agent]))[0] == "1"
 
 
 READ_WHAT_TENSORFLOW_WROTE = """

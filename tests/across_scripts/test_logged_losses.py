@@ -11,8 +11,6 @@ from scipy.stats import norm
 import cql_atari
 import cql_continuous
 
-NO_LOSS = torch.zeros(())
-
 
 def constant_agent(**settings):
     """An agent with Q = 3, target Q = 10, and a policy of tanh(N(0.5, 1)) in each dimension."""
@@ -26,8 +24,16 @@ def constant_agent(**settings):
     return agent, data._replace(rewards=torch.ones(8), terminals=torch.zeros(8))
 
 
+def logged_by(agent, data, step=1):
+    """Take a step that changes no weight, and return its metrics."""
+    agent.optimizer.step = lambda: None
+    agent.args.tau = 0
+    loss = agent.update(cql_continuous.sample(data, agent.args.batch_size), step)
+    return cql_continuous.measure(agent, data, loss, step)
+
+
 def test_the_continuous_losses_of_constant_networks():
-    logged = cql_continuous.measure(*constant_agent(cql_num_actions=1), NO_LOSS, step=1)
+    logged = logged_by(*constant_agent(cql_num_actions=1))
     mean_log_slope, _ = quad(lambda u: -2 * math.log(math.cosh(u)) * norm.pdf(u, 0.5), -20, 20)
     entropy = 2 * (norm.entropy() + mean_log_slope)
     assert logged["losses/entropy"] == pytest.approx(entropy, abs=0.02)
@@ -35,12 +41,34 @@ def test_the_continuous_losses_of_constant_networks():
     assert logged["losses/bellman_loss"] == 2 * (1 + 0.5 * 10 - 3) ** 2 / 2
 
 
+def test_the_logged_bellman_loss_takes_its_next_action_at_the_next_state():
+    agent, data = constant_agent(cql_alpha=0.0)
+    data = data._replace(obs=torch.zeros(8, 3), next_obs=torch.ones(8, 3))
+    # The policy acts -1 at the current state and +1 at the next, and the target Q is the action.
+    agent.actor.forward = lambda obs: cql_continuous.TanhNormal(
+        100 * obs[:, None, :2] - 50, torch.zeros(len(obs), 1, 2)
+    )
+    agent.targets.forward = lambda obs, actions: actions[None, :, :, 0]
+    assert logged_by(agent, data)["losses/bellman_loss"] == 2 * (1 + 0.5 * 1 - 3) ** 2 / 2
+
+
 def test_the_actors_loss_is_the_cloning_loss_while_it_clones():
     agent, data = constant_agent(bc_steps=5, cql_num_actions=1)
     data = data._replace(actions=torch.zeros(8, 2))
-    during, after = (cql_continuous.measure(agent, data, NO_LOSS, step) for step in (5, 6))
+    during, after = (logged_by(agent, data, step) for step in (5, 6))
     assert during["losses/actor_loss"] == pytest.approx(-2 * norm.logpdf(0, 0.5))
     assert after["losses/actor_loss"] < 0
+
+
+@pytest.mark.parametrize("script", [cql_continuous, cql_atari])
+def test_the_logged_parts_add_up_to_the_loss_that_was_trained_on(script):
+    if script is cql_atari:
+        line = run(script)
+        parts = 4 * line["losses/cql_gap"]
+    else:
+        line = run(script, cql_lagrange=False)
+        parts = 2 * 5 * line["losses/cql_gap"] + line["losses/actor_loss"]
+    assert parts + line["losses/bellman_loss"] == pytest.approx(line["losses/total"], rel=1e-5)
 
 
 def test_ataris_bellman_loss_is_the_whole_loss_without_the_penalty():

@@ -45,8 +45,9 @@ def test_the_network_is_the_papers_with_tensorflows_padding():
     torch.testing.assert_close(network(obs), head(dense(x.flatten(1)).relu()).view(2, 6, 200))
 
 
-def test_the_target_is_copied_only_at_its_period():
-    agent, batch = agent_and_batch(cql, target_network_frequency=3)
+@pytest.mark.parametrize("bc_steps", [0, 4])
+def test_the_target_is_copied_only_at_its_period(bc_steps):
+    agent, batch = agent_and_batch(cql, target_network_frequency=3, bc_steps=bc_steps)
     for step in range(1, 8):
         agent.update(batch, step)
         assert torch.equal(agent.target.head.weight, agent.network.head.weight) == (step % 3 == 0)

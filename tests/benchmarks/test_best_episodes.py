@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import arrays, save
 
+from cql_utils import datasets
 from cql_utils.errors import UserError
 
 
@@ -35,9 +36,29 @@ def test_counting_transitions_keeps_out_the_many_short_episodes(
     assert len(np.load("log-best-transitions.npz")["rewards"]) == 10 * by_transitions
 
 
-def test_a_missing_array_is_named():
-    with pytest.raises(UserError, match=r"Cannot read .*data\.npz"):
-        best_episodes.main((Path(save(arrays(timeouts=None))),))
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [(dict(terminals=None), "no 'terminals'"), (dict(rewards=np.full(20, np.nan)), "not finite")],
+)
+def test_what_training_refuses_is_refused(changes, cause):
+    with pytest.raises(UserError, match=rf"Cannot read data\.npz.*{cause}"):
+        best_episodes.main((Path(save(arrays(**changes))),))
+
+
+def test_what_training_accepts_gives_the_clean_files_episodes():
+    def best_of(log, path="log.npz", **options):
+        best_episodes.main((Path(save(log, path)),), 0.5, **options)
+        return datasets.load("none", None, "log-best.npz")[0]
+
+    clean = arrays(terminals=np.zeros(20), timeouts=np.arange(20) % 5 == 4)
+    expected = best_of(clean)
+    assert len(expected.obs) == 8  # two episodes, whose last rows have no next observation
+    columns = {key: array.reshape(20, -1) for key, array in clean.items()}
+    renamed = dict(zip(["obs", "act", "rew", "terminated", "truncated"], clean.values()))
+    np.testing.assert_equal(best_of(columns), expected)
+    np.testing.assert_equal(best_of(renamed, "log.hdf5"), expected)
+    del clean["timeouts"]
+    np.testing.assert_equal(best_of(clean, env_id="Toy-v0"), expected)
 
 
 def test_rounding_does_not_add_an_episode():

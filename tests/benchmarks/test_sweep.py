@@ -133,3 +133,50 @@ def test_curves_come_back_from_their_csv_without_the_failed_runs():
     }
     report.write_csv(curves | {("c", "SAC", 3): None}, Path("curves.csv"))
     assert report.read_csv(Path("curves.csv")) == curves
+
+
+OWN_MODULE = """
+import cql_continuous
+from cql_continuous import Args, parse_args
+
+
+def main(args):
+    cql_continuous.LOG_FREQUENCY = 250
+    return cql_continuous.main(args)
+"""
+
+
+@pytest.mark.slow
+def test_a_sweep_runs_any_module_and_says_when_it_has_been_edited(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    Path("lab").mkdir()
+    Path("lab/my_method.py").write_text(OWN_MODULE)
+    flags = " ".join(as_flags(tiny_settings(cql_continuous) | dict(env_id="none")))
+    grid = sweep.Sweep(script="lab/my_method.py", flags=flags, seeds=(1,), out="out")
+    sweep.main(grid)
+    folder = Path("out/hopper-demo/CQL/1")
+    assert (folder / "my_method.from-step-0.py").read_text() == OWN_MODULE
+    assert "other code" not in capsys.readouterr().err
+    table = Path("out/results.md").read_text()
+    assert "nan" not in table and f"{metrics(folder)[-1]['eval/action_distance']:.3f}" in table
+
+    Path("lab/my_method.py").write_text(OWN_MODULE.replace("250", "100"))
+    sweep.main(grid)
+    assert "other code: today's my_method.py" in capsys.readouterr().err
+    assert "other code" in Path("out/results.md").read_text()
+
+
+@pytest.mark.parametrize(("name", "cause"), [("gone", "Could not import"), ("json", "have `Args`")])
+def test_a_module_that_is_not_a_script_is_refused(name, cause, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    with pytest.raises(UserError, match=cause):
+        sweep.plan(sweep.Sweep(script=name))
+
+
+def test_runs_without_a_simulator_are_plotted_by_the_metrics_that_they_have(monkeypatch):
+    figures = []
+    monkeypatch.setattr(report.Figure, "savefig", lambda figure, _: figures.append(figure))
+    line = {name: value for value, name in enumerate(report.WITHOUT_A_SIMULATOR.values())}
+    report.plot({("log", "CQL", 1): [{"step": 1} | line]}, Path("plot.png"))
+    assert [axes.lines[0].get_ydata()[0] for axes in figures[0].axes] == [0, 1, 2, 3]

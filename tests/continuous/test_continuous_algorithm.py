@@ -318,3 +318,13 @@ def test_normalised_critics_are_torchs_layer_norm_before_each_relu():
             output = x @ weights[k].T + biases[k, :, 0]
             x = torch.layer_norm(output, output.shape[1:]).relu()
         torch.testing.assert_close(q, output[:, 0])
+
+
+def test_q_scale_multiplies_the_critics_and_their_targets():
+    def values(q_scale):
+        torch.manual_seed(0)
+        agent = cql.CQL(3, 2, cql.Config(hidden_size=8, q_scale=q_scale))
+        obs, actions = torch.randn(4, 3), torch.rand(4, 2)
+        return torch.stack([agent.critics(obs, actions), agent.targets(obs, actions)])
+
+    torch.testing.assert_close(values(30.0), 30 * values(1.0))

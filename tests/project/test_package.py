@@ -9,12 +9,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, imported_by, package_modules_of
+from helpers import ROOT, imported_by, package_modules_of, python_without_the_install
 
 import cql_utils
 
 MODULES = {f"cql_utils.{path.stem}" for path in (ROOT / "cql_utils").glob("*.py")}
-MODULES -= {"cql_utils.__init__", "cql_utils._released"}
+MODULES -= {"cql_utils.__init__"}
 deep = pytest.mark.parametrize("script", ["cql_continuous", "cql_atari"])
 
 
@@ -32,8 +32,8 @@ def test_imports_run_one_way():
         for module in members:
             ours = {name for name in imported_by(module) if name.startswith("cql_")}
             assert ours <= members | shared, module
-    assert not package_modules_of("cql_continuous") & atari
-    assert not package_modules_of("cql_atari") & continuous
+    assert package_modules_of("cql_continuous") & (continuous | atari) == continuous
+    assert package_modules_of("cql_atari") & (continuous | atari) == atari
     assert not any(name.startswith("cql_") for name in imported_by("cql_tabular"))
 
 
@@ -48,21 +48,6 @@ def test_importing_a_script_does_nothing_and_loads_only_its_own_simulator(script
     env = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, check=True)
     assert done.stdout == b"" and not os.listdir()
-
-
-def python_without_the_install(*words):
-    """With -S, an editable install is not seen."""
-    libraries = os.pathsep.join(path for path in sys.path if path.endswith("-packages"))
-    env = os.environ | {"PYTHONPATH": libraries}
-    return subprocess.run([sys.executable, "-S", *words], env=env, capture_output=True, text=True)
-
-
-@deep
-@pytest.mark.slow
-def test_a_copy_without_the_package_ends_with_one_line(script):
-    done = python_without_the_install(shutil.copy(ROOT / f"{script}.py", "."))
-    assert done.returncode == 1
-    assert re.fullmatch(r"Error: .*cql_utils.*beside.*install.*\n", done.stderr)
 
 
 @deep

@@ -36,7 +36,7 @@ import cql_tabular
 from cql_utils import d4rl, downloads, envs, errors, runs
 
 pytestmark = pytest.mark.slow
-FIRST, SECOND, THIRD, FOURTH = "e1560b2", "1856364", "ccf1062", "61a2a83"
+FIRST, SECOND, THIRD, FOURTH, FIFTH = "e1560b2", "1856364", "ccf1062", "61a2a83", "a62411b"
 both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
 
 
@@ -107,7 +107,7 @@ def defined_in(source):
     return {name: node for name, node in nodes.items() if name[0] != "_" and name.isidentifier()}
 
 
-@pytest.mark.parametrize("release", [THIRD, FOURTH])
+@pytest.mark.parametrize("release", [THIRD, FOURTH, FIFTH])
 def test_every_name_and_argument_of_a_packaged_release_stays(release):
     files = git("ls-tree", "-r", "--name-only", release).decode().split()
     files = [file for file in files if re.fullmatch(r"cql_\w+(/[a-z]\w+)?\.py", file)]
@@ -234,9 +234,9 @@ def train_in_a_loop_of_its_own(agent, policy, data, stats, run_dir, evaluate):
     return evaluate()
 
 
-@pytest.mark.parametrize("release", [FOURTH])
+@pytest.mark.parametrize("release", [FOURTH, FIFTH])
 def test_the_averaged_actor_is_the_same_in_a_program_that_replaces_parts(released, monkeypatch):
-    settings = dict(quick=True, policy_lr=0.01, total_timesteps=30)
+    settings = dict(policy_tau=0.001, policy_lr=0.01, total_timesteps=30)
     expected = run(released(cql_continuous), run_dir="old", **settings)["eval/episodic_return"]
     assert run(**settings)["eval/episodic_return"] == expected
     torch.testing.assert_close(checkpoint()["agent"], checkpoint("old")["agent"], rtol=0, atol=0)
@@ -342,6 +342,29 @@ def test_tabular_results_are_the_same(released):
             old_q[new_policy == 1], old_q[old_policy == 1], rtol=1e-12, atol=0
         )
     torch.testing.assert_close({name: new[name] for name in old}, old, rtol=0, atol=1e-6)
+
+
+@both
+@pytest.mark.parametrize("release", [FIFTH])
+def test_a_quick_run_of_the_last_release_continues_and_its_pickled_average_follows(
+    released, script
+):
+    old = released(script)
+    settings = tiny_settings(script) | dict(quick=True)
+    old.main(old.Args(**settings | dict(run_dir="whole", total_timesteps=14)))
+    old.main(old.Args(**settings))
+    pickled = pickle.dumps(old.load_agent("run")[0], protocol=0)
+    script.main(script.Args(run_dir="run", total_timesteps=14))
+    torch.testing.assert_close(checkpoint()["agent"], checkpoint("whole")["agent"], rtol=0, atol=0)
+    record = asdict(old.Args(**settings | dict(run_dir="new")))
+    assert getattr(script.Args(**record), "q_scale", 1) == 1
+
+    agent = pickle.loads(pickled.replace(old.__name__.encode(), script.__name__.encode()))
+    name = "network" if script is cql_atari else "actor"
+    trained, average = (getattr(agent, prefix + name).head.bias for prefix in ("", "averaged_"))
+    trained.grad = torch.ones_like(trained)
+    agent.optimizer.step()
+    assert torch.equal(average, trained)
 
 
 @both

@@ -1,8 +1,10 @@
 """Every row of the table of theorems must say "fails" when the algorithm is broken."""
 
 import functools
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 import cql_tabular as cql
 
@@ -103,3 +105,14 @@ def test_theorem_3_6_asks_for_more_than_merely_beating_cloning(monkeypatch):
     returns = cql.report_returns(problem, methods)
     assert returns["Theorem 3.5's objective"]["true"] > returns["Behaviour cloning"]["true"]
     assert verdict_of("3.6", problem, methods) == "fails"
+
+
+def test_theorem_3_6s_margin_is_its_closed_form_on_one_state():
+    # With rewards of 1 and -1 and an even behaviour policy, the best policy moves by 1 / (4 alpha).
+    # It gains 1 / (2 alpha), of which the theorem promises alpha * D_CQL = 1 / (4 alpha).
+    rewards = torch.tensor([[1.0, -1.0]]).double()
+    model = cql.Model(torch.zeros(1, 2, 1).double(), rewards, 0 * rewards + 0.5, 0.9, floor=-10.0)
+    problem = SimpleNamespace(data=model, alpha=2.0, start=torch.ones(1).double())
+    methods = cql.baselines(model) | {"Theorem 3.5's objective": cql.penalized_control(model, 2.0)}
+    _, claim = cql.improvement(problem, methods)
+    assert claim.margin == pytest.approx(1 / 4 - 1 / 8)

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from atari_memory import episode_record
 from helpers import CPU, run, save_gz, shard, write_dopamine
 
 import cql_atari as cql
@@ -294,3 +295,62 @@ def test_real_pong_is_on_time_and_would_be_caught_if_shifted(reference, capsys):
     assert not capsys.readouterr().err
     dqn_replay.check_reward_timing(np.roll(rewards, -1), terminals)
     assert f"{terminals.sum()} of {terminals.sum()} games" in capsys.readouterr().err
+
+
+def write_shard(content):
+    Path("Pong").mkdir(exist_ok=True)
+    Path("Pong/run_1-00000-of-00050").write_bytes(content)
+    return dict(dataset="Pong", data_fraction=0.001)
+
+
+@pytest.mark.parametrize("split", [0, 5, 5000, -1])
+@pytest.mark.parametrize("chunk_size", [7, 10**6])
+def test_records_continue_through_every_gzip_member(split, chunk_size):
+    content = gzip.decompress(shard([1, 2])[0])
+    members = gzip.compress(content[:split]) + gzip.compress(content[split:])
+    chunks = [members[i : i + chunk_size] for i in range(0, len(members), chunk_size)]
+    records = list(replay_formats.read_records(chunks))
+    assert len(records) == 2 and records == [*replay_formats.read_records([gzip.compress(content)])]
+
+
+def test_a_file_of_joined_shards_gives_the_episodes_of_both():
+    _, stats = load(**write_shard(shard([5])[0] + shard([6, 7])[0]))
+    assert (stats["episodes"], stats["mean_return"]) == (3, 6)
+
+
+def test_a_damaged_length_is_refused_before_any_more_is_read():
+    damaged = bytearray(gzip.decompress(shard([2])[0]))
+    damaged[5] = 1  # a terabyte
+
+    def chunks():
+        yield gzip.compress(damaged)
+        pytest.fail("it read on")
+
+    with pytest.raises(ValueError, match="length"):
+        next(replay_formats.read_records(chunks()))
+    with pytest.raises(UserError, match=r"run_1-00000-of-00050.*length has the wrong checksum"):
+        load(**write_shard(gzip.compress(damaged)))
+
+
+@pytest.mark.parametrize("keys", [["o_t", "a_t", "r_t"], ["observations", "actions"], []])
+def test_records_in_another_layout_are_refused_with_the_one_that_we_read(keys):
+    example = replay_formats._example_class()()
+    for key in keys:
+        example.features.feature[key].int64_list.value.append(1)
+    record = example.SerializeToString()
+    length = len(record).to_bytes(8, "little")
+    framed = length + replay_formats._checksum(length) + record + replay_formats._checksum(record)
+    with pytest.raises(UserError, match=f"holds {min(keys, default='nothing')}.*episodes_ordered"):
+        load(**write_shard(gzip.compress(50 * framed)))
+
+
+def test_a_record_with_no_frames_is_refused():
+    with pytest.raises(UserError, match="not PNG images"):
+        load(**write_shard(gzip.compress(episode_record([], 0, 0, is_whole=True))))
+
+
+def test_a_whole_cached_shard_needs_no_network(server):
+    server.files["/Pong/run_1-00000-of-00050"] = shard([5, 6])[0]
+    first = load(data_fraction=0.001)[1]
+    requests = len(server.requests)
+    assert load(data_fraction=0.001)[1] == first and len(server.requests) == requests

@@ -182,7 +182,7 @@ def test_the_ids_have_d4rls_paths():
         "antmaze-large-diverse-v2": maze("hardest", True, True),
         "pen-human-v1": "hand_dapg_v1/pen-human-v1.hdf5",
     }
-    assert irregular.items() <= d4rl.D4RL_PATHS.items() and len(set(d4rl.D4RL_PATHS.values())) == 60
+    assert irregular.items() <= d4rl.D4RL_PATHS.items() and len(set(d4rl.D4RL_PATHS.values())) == 63
 
 
 def test_the_demo_records_mediocre_play_from_a_good_controller():

@@ -154,9 +154,9 @@ def test_with_no_network_the_error_says_which_file_to_put_where(monkeypatch):
             download(cql_continuous)
 
 
-def test_every_file_but_kitchens_has_a_checksum():
+def test_every_file_but_kitchens_and_maze2ds_has_a_checksum():
     unchecked = d4rl.D4RL_PATHS.keys() - d4rl.CHECKSUMS.keys()
-    assert {d4rl.task_name(env_id) for env_id in unchecked} == {"kitchen"}
+    assert {env_id.split("-")[0] for env_id in unchecked} == {"kitchen", "maze2d"}
     assert all(len(bytes.fromhex(start)) == 8 for start in d4rl.CHECKSUMS.values())
 
 
@@ -299,6 +299,19 @@ def test_a_slow_host_gives_way_to_the_mirror(slow_origin, server, hosted, capsys
     assert path == "/mirror/hopper_medium.hdf5" and 0 < resumed_at < len(hosted) / 4
     said = capsys.readouterr().err
     assert "sends only 4.1 kB a second" in said and f"/{len(hosted) / 1e3:.0f}k" in said
+
+
+def test_two_hosts_version_tags_are_not_compared(slow_origin, server, hosted, no_checksum, capsys):
+    # The server's tag is a checksum, so one more byte gives the mirror a tag of its own.
+    server.files["/mirror/hopper_medium.hdf5"] = hosted + b"\0"
+    assert download(cql_continuous) == hosted + b"\0"
+    said = capsys.readouterr().err
+    assert "changed" not in said and "parts from two hosts cannot be joined" in said
+
+
+def test_a_downloader_with_three_arguments_can_replace_ours(monkeypatch):
+    monkeypatch.setattr(d4rl, "download_from", lambda url, path, checksum: path.write_text("mine"))
+    assert download(cql_continuous) == b"mine"
 
 
 def test_a_slow_host_is_waited_for_if_no_other_has_the_file(slow_origin, server, hosted):

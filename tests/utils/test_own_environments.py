@@ -81,7 +81,7 @@ def test_the_datas_long_episodes_are_scored_on_the_steps_that_the_policy_gets(tr
 @pytest.mark.parametrize(
     ("make", "env_id", "suggestion"),
     [
-        (envs.make_env, "maze2d-umaze-v1", None),
+        (envs.make_env, "maze2d-umaze-dense-v1", None),
         (envs.make_env, "antmaze-ultra-play-v0", None),
         (envs.make_env, "bullet-hopper-medium-v0", None),
         (envs.make_env, "pen-binary-v0", None),

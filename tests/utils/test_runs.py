@@ -72,7 +72,7 @@ def test_the_run_folder_holds_what_is_promised(script):
         description["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
     )  # PyPI's omits "+cu130"
     assert {"transitions", "episodes", "mean_return"} <= description["dataset"].keys()
-    assert checkpoint()["format"] == 1 and len(list(Path("run").iterdir())) == 5
+    assert checkpoint()["format"] == 1 and len(list(Path("run").iterdir())) == 6
 
 
 @both

@@ -1,5 +1,6 @@
 """Logs that would train in silence on the wrong thing, and honest ones that look like them."""
 
+import copy
 import functools
 import re
 
@@ -68,7 +69,8 @@ def test_other_peoples_recordings_raise_no_alarm(warnings, reference):
         log = array_files.read_file(path)
         for keys in (log.keys(), log.keys() - {"next_observations"}):
             said = warnings({key: log[key] for key in keys})
-            assert not re.search("is lost|a bound|row late|% of the rows|0.001", said), path.name
+            alarms = "is lost|faulty reading|row late|% of the rows|0.001|discrete"
+            assert not re.search(alarms, said), path.name
 
 
 # --- A reward in an episode's last row ---
@@ -237,3 +239,52 @@ def test_observations_in_small_units_are_named(warnings, units, columns):
     log = tank()
     log["observations"] = log["observations"] * units + [0, 0, units[2] * 100]
     assert f"Their columns (from 0) are: {columns}." in warnings(log)
+
+
+# --- Blanks, lists of episodes, switches and error codes ---
+
+
+@pytest.mark.parametrize("blank", [np.nan, np.inf])
+def test_a_terminal_row_needs_no_next_observation(warnings, blank):
+    log = tank(terminals=IS_LAST, timeouts=np.arange(ROWS) == 5)
+    log["next_observations"] = np.where(
+        IS_LAST[:, None], blank, np.roll(log["observations"], -1, 0)
+    )
+    log["next_observations"][5] += 0.1
+    assert not warnings(log)
+    data, _ = datasets.load("none", None, save(log))
+    assert np.isfinite(data.next_obs).all() and len(data.rewards) == ROWS
+    np.testing.assert_equal(data.next_obs[~IS_LAST], np.float32(log["next_observations"][~IS_LAST]))
+
+    with pytest.raises(UserError, match="'next_observations' is not finite in row 59"):
+        warnings(log | {"terminals": ~np.ones(ROWS, bool), "timeouts": IS_LAST})
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("episode_starts", np.flatnonzero(IS_FIRST)),
+        ("traj_lengths", np.full(10, STEPS)),
+        ("offsets", np.arange(0, ROWS + 1, STEPS)),
+        ("start_and_end", np.ones((10, 2))),
+    ],
+)
+def test_an_unread_list_of_episodes_is_named_unless_they_are_marked(warnings, name, values):
+    assert f"'{name}' is not read" in warnings(tank(timeouts=None, **{name: values}))
+    assert not warnings(tank(**{name: values}))
+    assert "not read" not in warnings(tank(timeouts=None, terminals=IS_LAST, **{name: values}))
+
+
+@pytest.mark.parametrize("levels", [[0, 1], [-1, 0, 1], [1, 2, 3], [0, 100], [0.2, 0.7]])
+def test_one_discrete_column_among_continuous_actions_is_named(warnings, rng, levels):
+    actions = np.column_stack([tank()["actions"], rng.choice(levels, ROWS)])
+    said = warnings(tank(actions=actions))
+    assert "in column 1 (from 0)" in said and said.count("discrete choices") == 1
+
+
+@pytest.mark.parametrize(("rows", "code"), [([123], 999), (range(123, 129), -9999)])
+@pytest.mark.parametrize("env_id", ["none", "Pendulum-v1"])
+def test_an_error_code_among_the_observations_is_named(warnings, rows, code, env_id):
+    log = tank() if env_id == "none" else copy.deepcopy(played(env_id))
+    log["observations"][list(rows), 1] = code
+    assert f"the observation in row 123, column 1 (from 0) is {code}," in warnings(log, env_id)
