@@ -113,13 +113,15 @@ class CQL(nn.Module):
         target = self.bellman_target(batch)  # [batch, quantiles]
         quantiles = self.quantiles(self.network, batch.obs)  # [batch, actions, quantiles]
         bellman_loss = self.bellman_loss(quantiles, batch.actions, target)
-        self._logged["losses/bellman_loss"] = bellman_loss.detach()
 
         # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
         gap = cql_penalty(quantiles.mean(dim=2), batch.actions)
-        self._logged["losses/cql_gap"] = gap.detach()
         cql_loss = self.args.cql_alpha * gap
-        return (bellman_loss + cql_loss).mean()
+        loss = (bellman_loss + cql_loss).mean()
+
+        self._logged["losses/bellman_loss"] = bellman_loss.detach()
+        self._logged["losses/cql_gap"] = gap.detach()
+        return loss
 
     @torch.no_grad()
     def bellman_target(self, batch: Batch) -> Tensor:

@@ -577,14 +577,14 @@ class Args(RunSettings, TaskSettings, Config):
 
 
 QUICK = dict(
-    total_timesteps=24_000,
-    eval_frequency=6_000,
+    total_timesteps=16_000,
+    eval_frequency=4_000,
     eval_episodes=10,
     hidden_size=128,
     batch_size=128,
     q_lr=5e-4,
     policy_lr=3e-4,
-    tau=0.02,
+    tau=0.05,
     policy_tau=0.001,
     cql_num_actions=4,
     cql_resample=True,
@@ -593,16 +593,15 @@ QUICK = dict(
     q_scale=30.0,
 )
 MAZE2D = QUICK | dict(
-    total_timesteps=16_000,
-    eval_frequency=4_000,
     eval_episodes=100,
     cql_alpha=0.5,
     cql_lagrange=False,
+    cql_num_actions=1,
     reward_scale=10.0,
     hidden_size=64,
+    batch_size=384,
     q_lr=1e-3,
     policy_lr=1e-3,
-    tau=0.05,
 )
 DEMO = dict(
     total_timesteps=8_000,
@@ -656,7 +655,8 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
     if given.get("quick") and settings != MAZE2D:  # which is already a quick preset
         settings |= QUICK
     if given.get("cql_variant") == "var" and "cql_resample" in settings:
-        settings["cql_resample"] = False  # CQL(var) has no softmax to draw from
+        # CQL(var) has no softmax to draw from, and needs several actions for a standard deviation.
+        settings |= dict(cql_resample=False, cql_num_actions=4)
 
     floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
     alpha = (settings | given).get("cql_alpha", floor)

@@ -12,20 +12,20 @@ from cql_utils.runs import Metrics
 def print_advice(
     env_id: str, is_proven: bool, rewards: Tensor, alpha: float, reward_scale: float
 ) -> None:
-    """Print a note if the preset has no published results, or if alpha does not suit the rewards.
+    """Print a note if the preset has no published results, or if the rewards need scaling.
 
-    `rewards` are in training units, so they already include `reward_scale`. Alpha, the weight of
-    the CQL penalty, suits non-zero rewards of about half its size.
+    `rewards` are in training units, so they already include `reward_scale`. The CQL penalty has a
+    fixed temperature of 1, so if its weight `alpha` is above 0, the size of the rewards matters.
     """
     if not is_proven:
         task = "your data" if env_id == "none" else env_id
         print(f"No public result supports the preset for {task}, so it may need tuning.")
     typical = rewards[rewards != 0].abs().mean().item()
-    if alpha > 0 and rewards.any() and not 0.005 < typical / alpha < 20:
-        scale = reward_scale * alpha / 2 / typical
+    if alpha > 0 and rewards.any() and not 0.025 < typical < 100:
+        scale = reward_scale * 2.5 / typical
         print(
-            f"Hint: non-zero rewards are about {typical:.2g} in magnitude, but alpha {alpha:g} "
-            f"suits rewards of about {alpha / 2:g}. Try --reward-scale {scale:.1g}"
+            f"Hint: non-zero rewards are about {typical:.2g} in magnitude, but our presets train "
+            f"on rewards of about 1 to 10. Try --reward-scale {scale:.1g} before you tune alpha."
         )
 
 
@@ -88,8 +88,7 @@ def print_summary(metrics: Metrics, data_return: float | None, data_score: float
     """Print the dataset's return, the policy's return, and Q's predicted and actual value.
 
     Without a simulator, the policy's return is unknown. The summary then shows how far the policy's
-    actions are from the dataset's, and compares Q with the dataset's discounted return. It also
-    shows the CQL penalty, which the code and the metrics call the gap.
+    actions are from the dataset's, and the CQL penalty, which the metrics call the gap.
     """
     print(f"Data:    {_describe(data_return, data_score)}")
     value = f"predicted {metrics['eval/q_estimate']:.2f}"
@@ -103,9 +102,8 @@ def print_summary(metrics: Metrics, data_return: float | None, data_score: float
         return
     distance = metrics["eval/action_distance"]
     print(f"Policy:  its actions are {distance:.1%} of their range from the dataset's, on average")
-    if "eval/data_discounted_return" in metrics:
-        value += f", the dataset's discounted return {metrics['eval/data_discounted_return']:.2f}"
     print(f"Value:   {value}; gap {metrics['losses/cql_gap']:.2f} (the CQL penalty)")
+    print("         The predicted value is not a score, and cannot tell which policy is better.")
 
 
 def _describe(episode_return: float | None, score: float | None) -> str:

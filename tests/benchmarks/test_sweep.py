@@ -66,9 +66,9 @@ def test_flags_add_to_a_grids_own_and_a_variant_needs_a_name():
 
 
 def test_only_picks_runs_by_name():
-    words = ["--grid", "remade", "--seeds", "2", "--only", "hopper-random/C"]
+    words = ["--grid", "remade", "--seeds", "2", "--only", "hopper-medium/C"]
     chosen = sweep.plan(sweep.parse_args(words))
-    assert list(chosen) == [("hopper-random", "CQL", 2), ("hopper-random", "Cloning", 2)]
+    assert list(chosen) == [("hopper-medium", "CQL", 2), ("hopper-medium", "Cloning", 2)]
     with pytest.raises(SystemExit, match="no DATASET/VARIANT"):
         sweep.plan(sweep.Sweep(only="nothing"))
 
@@ -108,7 +108,8 @@ def test_every_named_grid_has_valid_settings(name):
         script = sweep.load_script(run.script)
         args = script.Args(**run.settings)
         check_values(vars(args))
-        assert d4rl.task_name(args.env_id) if script is cql_continuous else game_name(args.env_id)
+        if args.env_id != "none":
+            assert (d4rl.task_name if script is cql_continuous else game_name)(args.env_id)
         assert (
             not name.startswith(("table", "v2"))
             or f"\n{dataset}," in (ROOT / "benchmarks/published.csv").read_text()

@@ -27,6 +27,7 @@ def test_a_log_alone_trains_resumes_and_exports(capsys):
     torch.testing.assert_close(checkpoint()["agent"], checkpoint("whole")["agent"], rtol=0, atol=0)
     out = capsys.readouterr().out
     assert "Action bounds, from the data: [20, 80] x [-3, -3]" in out and "; gap " in out
+    assert "is not a score" in out and "discounted return" not in out
     acted = exported()(1000 * torch.randn(50, 2))
     assert acted[:, 0].min() >= 20 and acted[:, 0].max() <= 80 and (acted[:, 1] == -3).all()
 
@@ -61,7 +62,7 @@ def test_the_policy_ignores_a_column_that_never_changed(jitter):
 
 
 @pytest.mark.parametrize(("size", "hint"), [(1e4, "0.0003"), (1e-4, "3e+04"), (3, None)])
-def test_rewards_far_from_what_alpha_suits_get_a_hint(size, hint, capsys):
+def test_rewards_far_from_our_presets_get_a_hint(size, hint, capsys):
     sparse = np.where(np.arange(20) == 3, 0.9 * size, 0)
     run(env_id="none", dataset=save(arrays(rewards=sparse), "log.npz"))
     out = capsys.readouterr().out

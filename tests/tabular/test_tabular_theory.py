@@ -368,3 +368,15 @@ def test_theorem_d_3(m, alpha):
     for nu, overestimates in [(m.pi, True), (m.beta, False)]:
         q = argmin_q(m, m.r, lambda x, nu=nu: alpha * ((pi - nu) * x).sum(1))
         assert (((pi * (q - m.r)).sum(1) > 0) == overestimates).all()
+
+
+@pytest.mark.parametrize("alpha", [100.0, 1000.0])
+def test_at_a_large_alpha_cql_h_gives_up_its_whole_gain_and_theorem_3_5_half(alpha):
+    # Moving epsilon / 2 of probability to the better action gains epsilon, and D_CQL is epsilon^2.
+    rewards = torch.tensor([[1.0, -1.0]]).double()
+    model = cql.Model(torch.zeros(1, 2, 1).double(), rewards, 0 * rewards + 0.5, 0.9, floor=-10.0)
+    for solve, shift, reduction in [(cql.cql_control, 1, 1), (cql.penalized_control, 1 / 2, 1 / 4)]:
+        q, policy = solve(model, alpha)
+        gain = (policy * rewards).sum()
+        assert alpha * gain == pytest.approx(shift, rel=0.03)
+        assert alpha * (gain - (policy * q).sum()) == pytest.approx(reduction, rel=0.03)

@@ -74,6 +74,19 @@ def test_random_play_earns_d4rls_reference_return(maze):
     assert np.mean(returns) == pytest.approx(published, abs=2.5 * error)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("maze", MAZES)
+def test_the_controller_beats_d4rls_expert_when_it_is_sent_to_the_goal(maze):
+    env = envs.make_env(f"maze2d-{maze}-v1")
+    returns = []
+    for seed in range(100):
+        controller = maze2d._Controller(env.unwrapped, env.reset(seed=seed)[0], env.unwrapped.goal)
+        returns.append(envs.rollout(env, controller.act, seed)["rewards"].sum())
+    score = d4rl.normalized_score(f"maze2d-{maze}-v1", np.mean(returns))
+    print(f"The controller scores {score:.0f} in the maze called {maze}.")
+    assert score > 100
+
+
 def test_a_recording_is_one_unbroken_run_of_trips_that_end_in_cells():
     log = maze2d.record("medium", size=6000)
     obs = log["observations"]
@@ -85,7 +98,7 @@ def test_a_recording_is_one_unbroken_run_of_trips_that_end_in_cells():
     np.testing.assert_equal(log["rewards"], np.linalg.norm(obs[:, :2] - 6, axis=1) <= 0.5)
 
 
-@pytest.mark.parametrize(("maze", "steps"), zip(MAZES, [300, 600, 800]))
+@pytest.mark.parametrize(("maze", "steps"), [*zip(MAZES, [300, 600, 800])])
 def test_d4rls_file_is_scored_over_an_episodes_length_and_not_a_trips(maze, steps, capsys):
     log = maze2d.record(maze, size=1000) | {"rewards": 1.0 * (np.arange(1000) % 4 == 0)}
     Path("cache").mkdir()
