@@ -151,6 +151,7 @@ class CQL(nn.Module):
         if self.example_obs is None:  # just once, since it waits for the GPU
             _check_actions(self, batch.actions)
         self.example_obs = batch.obs[0]
+        self._logged = {}
         self.target.eval()  # the target never uses dropout, even after a call of `agent.train()`
         bc_steps = getattr(self.args, "bc_steps", 0)  # your own settings may leave this out
         cloning = bc_steps > 0 and step <= bc_steps
@@ -221,7 +222,7 @@ def train_steps(
         _check_batch(agent, data)
         _check_actions(agent, data.actions)
     # If this is called once for each epoch, the agent's schedules must not start again.
-    earlier_steps = agent._steps_taken if first == 1 else 0
+    earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
         agent._steps_taken = earlier_steps + step
@@ -345,7 +346,6 @@ def compile_loss(agent: CQL) -> None:
 
 import functools
 import gzip
-import importlib
 import json
 import math
 import re
@@ -544,7 +544,7 @@ def measure(agent: CQL, data: Replay, loss: Tensor, step: int) -> Metrics:
     with torch.random.fork_rng(gpus):
         measured = diagnose(agent, sample(data, agent.args.batch_size))
     # Where training computed a value itself, log that one.
-    measured = {"losses/total": loss} | measured | agent._logged
+    measured = {"losses/total": loss} | measured | getattr(agent, "_logged", {})
     return _plumbing.finite_means(measured, step)
 
 
@@ -591,7 +591,8 @@ def _averaged_network(agent: CQL, tau: float) -> nn.Module:
     """
     average = copy.deepcopy(agent.network).requires_grad_(False)
     agent.add_module("averaged_network", average)  # so that checkpoints hold it
-    vars(agent)["_averager"] = _Averager(average, agent.network, agent.optimizer, tau)  # and copies
+    # The agent keeps the averager, so that a copy of the agent gets one of its own.
+    vars(agent)["_averager"] = _Averager(average, agent.network, agent.optimizer, tau)
     return average
 
 
@@ -970,7 +971,7 @@ def _read_checkpoint(args: Args, number: int) -> _Rows:
 if "__file__" in globals() and Path(__file__).with_name("cql_utils").is_dir():
     sys.path.append(str(Path(__file__).parent))  # Python does not look here inside a package
 try:
-    _plumbing = importlib.import_module("cql_utils._atari_plumbing")
+    from cql_utils import _atari_plumbing as _plumbing
 except ModuleNotFoundError as error:
     if error.name != "cql_utils":  # it is there, but broken
         raise

@@ -259,6 +259,7 @@ class CQL(nn.Module):
         """Take gradient step number `step`, counted from 1, and return its loss."""
         args = self.args
         _check_batch(self, batch)
+        self._logged = {}
         cloning = None
         if args.bc_steps > 0:
             cloning = batch.obs.new_full((), step <= args.bc_steps, dtype=torch.bool)
@@ -303,7 +304,7 @@ def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     _check_batch(agent, data)
     # If this is called once for each epoch, the agent's schedules must not start again.
-    earlier_steps = agent._steps_taken if first == 1 else 0
+    earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
         agent._steps_taken = earlier_steps + step
@@ -383,7 +384,7 @@ class Critics(nn.Module):
         self.inner_layer = bf16_linear if args.bf16 else linear
         layer_norm = getattr(args, "layer_norm", False)  # your own settings may leave this out
         self.activation = _normalized_relu if layer_norm else torch.relu_
-        self.q_scale = getattr(args, "q_scale", 1.0)  # Adam moves each weight only slowly
+        self.q_scale = getattr(args, "q_scale", 1.0)
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
@@ -544,8 +545,9 @@ class TaskSettings:
     (--orthogonal-init), resamples the penalty's gradient (--cql-resample), and evaluates an average
     of recent actors (--policy-tau)."""
     paper: bool = False
-    """Use the paper's settings wherever ours depart from them. We expect Q to diverge with these
-    on the locomotion tasks, because alpha has no floor and decays at the paper's threshold."""
+    """Use the paper's settings where ours depart from them, except for the networks' third hidden
+    layer. We expect Q to diverge with these on the locomotion tasks, because alpha has no floor and
+    decays at the paper's threshold."""
     normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
     reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
     reward_shift: float = 0.0  # see --reward-scale
@@ -761,7 +763,7 @@ def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
     with torch.random.fork_rng(gpus):
         measured = diagnose(agent, sample(data, agent.args.batch_size))
     # Where training computed a value itself, log that one.
-    measured = {"losses/total": loss} | measured | agent._logged
+    measured = {"losses/total": loss} | measured | getattr(agent, "_logged", {})
     return _plumbing.finite_means(measured, step)
 
 
@@ -818,7 +820,8 @@ def averaged_actor(agent: CQL, tau: float) -> Actor:
     """
     average = copy.deepcopy(agent.actor).requires_grad_(False)
     agent.add_module("averaged_actor", average)  # so that checkpoints hold it
-    vars(agent)["_averager"] = _Averager(average, agent.actor, agent.optimizer, tau)  # and copies
+    # The agent keeps the averager, so that a copy of the agent gets one of its own.
+    vars(agent)["_averager"] = _Averager(average, agent.actor, agent.optimizer, tau)
     return average
 
 
@@ -1267,7 +1270,7 @@ def _refuse_false_transitions(arrays: _Arrays) -> None:
 if "__file__" in globals() and Path(__file__).with_name("cql_utils").is_dir():
     sys.path.append(str(Path(__file__).parent))  # Python does not look here inside a package
 try:
-    _plumbing = importlib.import_module("cql_utils._continuous_plumbing")
+    from cql_utils import _continuous_plumbing as _plumbing
 except ModuleNotFoundError as error:
     if error.name != "cql_utils":  # it is there, but broken
         raise

@@ -5,7 +5,6 @@
 The figures of trained agents come from the CSV files in benchmarks/curves.
 """
 
-import statistics
 import sys
 from collections.abc import Callable
 from itertools import cycle
@@ -102,37 +101,45 @@ def tabular_errors() -> Figure:
 
 
 def headline() -> Figure:
-    """Plot each method's final scores on six datasets, beside the policies that recorded them."""
-    # Filtered BC gets the better of its two filters, which is the same one on every dataset.
-    curves = load("remade") | load("best-transitions")
+    """Plot the learning curves in the maze, where imitation fails, and where offline SAC fails."""
+    curves = load("mazes") | load("mazes-best") | load("remade") | load("best-transitions")
     methods = {
         "CQL": ("CQL", CQL),
         "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
-        "Cloning": ("BC", BC),
         "SAC": ("Offline SAC", NO_PENALTY),
     }
-    # A mixed dataset has the score of each half, and a replay buffer has its mean score.
-    panels: dict[str, tuple[str, list[tuple[float, ...]]]] = {
-        "random-expert": ("Half random, half expert", [(1.1, 90.2), (-0.1, 81.5), (-0.3, 68.7)]),
-        "medium-replay": ("The replay buffer of a SAC run", [(14.4,), (10.9,), (26.4,)]),
+    panels = {  # each dataset's title and its own score
+        "medium": ("The maze: varied data, but no good episode", -0.5),
+        "hopper-medium": ("Hopper: narrow data from one fair policy", 50.8),
     }
-    robots = ["Hopper", "Walker2d", "HalfCheetah"]
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     all_axes = figure.subplots(1, 2, sharey=True)
-    for axes, (kind, (title, data_scores)) in zip(all_axes, panels.items()):
-        for place, robot in enumerate(robots):
-            is_first = place == 0  # only the first of each kind goes in the legend
-            for index, (variant, (name, colour)) in enumerate(methods.items()):
-                scores = [score(curve[-1]) for curve in curves[f"{robot.lower()}-{kind}", variant]]
-                x = place + 0.8 * ((index + 0.5) / len(methods) - 0.5)
-                style = dict(color=colour, label=name if is_first else None)
-                axes.bar(x, statistics.fmean(scores), width=0.7 / len(methods), **style)
-                axes.plot([x] * len(scores), scores, ".", color="black", markersize=4)
-            label = "the dataset, or each half of it" if is_first else None
-            line = dict(color="black", linestyle=":", label=label)
-            axes.hlines(data_scores[place], place - 0.42, place + 0.42, **line)
-        axes.set_xticks(range(len(robots)), robots)
+    for axes, (dataset, (title, data_score)) in zip(all_axes, panels.items()):
+        for variant, (name, colour) in methods.items():
+            draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
+        axes.axhline(data_score, color="black", linestyle=":", label="the dataset")
         axes.set(title=title, ylabel="normalised score")
+        axes.locator_params(axis="x", nbins=5)
+        axes.label_outer()
+    add_legend(figure, all_axes[0])
+    return figure
+
+
+def mazes() -> Figure:
+    """Plot each method's learning curves in the three mazes."""
+    curves = load("mazes") | load("mazes-best")
+    methods = {
+        "CQL": ("CQL", CQL),
+        "SAC": ("Offline SAC", NO_PENALTY),
+        "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
+        "Cloning": ("BC", BC),
+    }
+    figure = Figure(figsize=(10.5, 3.4), layout="constrained")
+    all_axes = figure.subplots(1, 3, sharey=True)
+    for axes, maze in zip(all_axes, ["umaze", "medium", "large"]):
+        for variant, (name, colour) in methods.items():
+            draw_band(axes, curves[maze, variant], score, color=colour, label=name)
+        axes.set(title=maze, ylabel="normalised score", xticks=[4_000, 8_000, 12_000, 16_000])
         axes.label_outer()
     add_legend(figure, all_axes[0])
     return figure
@@ -215,6 +222,7 @@ FIGURES: dict[str, Callable[[], Figure]] = {
     "tabular-returns": tabular_returns,
     "tabular-errors": tabular_errors,
     "headline": headline,
+    "mazes": mazes,
     "atari": atari,
     "lagrange": lagrange,
     "stitching": stitching,

@@ -87,13 +87,13 @@ class Run(submitit.helpers.Checkpointable):
 
     def __call__(self) -> None:
         script = load_script(self.script, self.script_folder)
-        _code_copies.other_files = [Path(script.__file__)]
         keep_freed_memory()  # the job has its process to itself
         if self.emulate_bf16:
             load_script("emulate_bf16").install()
         folder = Path(self.settings["run_dir"])
         folder.mkdir(parents=True, exist_ok=True)
-        with waiting_lock(folder / ".lock"):  # a job of an earlier sweep may still be at work
+        # A job of an earlier sweep may still be at work in the folder.
+        with waiting_lock(folder / ".lock"), _code_copies.including(Path(script.__file__)):
             script.main(script.Args(**self.settings))
         require(
             self.curve(),

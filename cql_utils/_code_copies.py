@@ -7,21 +7,34 @@ import ast
 import inspect
 import shutil
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torch import nn
 
 from cql_utils.files import atomic, user_path
 
-# A sweep adds the user's module here, since that may change the algorithm without a subclass.
-other_files: list[Path] = []
 _COPIES = "*.from-step-*.py"
+_other_files: list[Path] = []
+
+
+@contextmanager
+def including(file: Path) -> Iterator[None]:
+    """Count `file` as part of the code of any run in the `with` block.
+
+    A sweep adds the user's module, since that may change the algorithm without a subclass.
+    """
+    _other_files.append(file)
+    try:
+        yield
+    finally:
+        _other_files.remove(file)
 
 
 def files_of(agent_class: type) -> list[Path]:
     """List the files that define an agent's class and the classes that it inherits CQL from."""
-    files = list(other_files)
+    files = list(_other_files)
     for cls in agent_class.__mro__:
         if cls not in nn.Module.__mro__:
             with suppress(TypeError, OSError):  # A class in a notebook has no file.

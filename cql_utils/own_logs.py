@@ -318,11 +318,10 @@ def _warn_of_other_kinds(log: Columns, has_simulator: bool) -> None:
     for column, actions in enumerate(log["actions"].reshape(len(log["actions"]), -1).T):
         values = np.unique(actions)
         are_indices = np.isin(values, range(-1, 64)).all() and len(values) > 1 and values[0] <= 1
-        is_a_switch = len(values) == 2 and len(actions) >= 100
+        is_a_switch = len(values) == 2 and (values % 1 == 0).all() and len(actions) >= 100
         if are_indices or is_a_switch:
-            found = "are whole numbers from" if are_indices else "only ever switch from"
             warn(
-                f"in column {column} (from 0), the actions {found} {values[0]:g} to "
+                f"in column {column} (from 0), the actions are whole numbers from {values[0]:g} to "
                 f"{values[-1]:g}, so they may be discrete choices. This policy is continuous, and "
                 f"will also output values between them. {recipe}"
             )

@@ -204,8 +204,6 @@ def imported_by(module):
             found |= {f"cql_utils.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             found.add(node.module)
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "importlib.import_module":
-            found |= {name.value for name in node.args if isinstance(name, ast.Constant)}
     return found
 
 

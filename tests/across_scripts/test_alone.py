@@ -35,19 +35,11 @@ from cql_utils.errors import UserError
 both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
 
 
-class Missing:
-    """An import hook that hides the package."""
-
-    def find_spec(self, name, *_):
-        if name == "cql_utils":
-            raise ModuleNotFoundError(name=name)
-
-
 def alone(script):
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in sys.modules if name.startswith("cql_utils")]:
             patch.delitem(sys.modules, name)
-        patch.setattr(sys, "meta_path", [Missing(), *sys.meta_path])
+        patch.setitem(sys.modules, "cql_utils", None)  # which makes importing it fail
         copy = import_file(shutil.copy(script.__file__, f"{script.__name__}_alone.py"))
     assert isinstance(copy._plumbing, copy._PlainPlumbing)
     return copy

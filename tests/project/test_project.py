@@ -40,7 +40,7 @@ def test_a_scripts_header_lists_what_it_imports_at_the_projects_versions(name):
     for module in package_modules_of(name):
         modules |= imported_by(module)
     libraries = {module.split(".")[0] for module in modules} - sys.stdlib_module_names
-    libraries -= {"cql_utils", "minari", "triton"}  # Minari is an extra, and torch brings Triton
+    libraries -= {"cql_utils", "minari"}  # Minari is an extra
     if "torch.utils.tensorboard" in modules:
         libraries.add("tensorboard")
     packages = {"PIL": "pillow", "ale_py": "ale-py", "google": "protobuf"}

@@ -275,7 +275,7 @@ def test_an_unread_list_of_episodes_is_named_unless_they_are_marked(warnings, na
     assert "not read" not in warnings(tank(timeouts=None, terminals=IS_LAST, **{name: values}))
 
 
-@pytest.mark.parametrize("levels", [[0, 1], [-1, 0, 1], [1, 2, 3], [0, 100], [0.2, 0.7]])
+@pytest.mark.parametrize("levels", [[0, 1], [-1, 0, 1], [1, 2, 3], [0, 100]])
 def test_one_discrete_column_among_continuous_actions_is_named(warnings, rng, levels):
     actions = np.column_stack([tank()["actions"], rng.choice(levels, ROWS)])
     said = warnings(tank(actions=actions))
