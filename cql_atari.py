@@ -26,6 +26,7 @@ To see it learn in a few minutes, run: python cql_atari.py --env-id breakout-dem
 """
 
 import copy
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -221,6 +222,8 @@ def train_steps(
     else:
         _check_batch(agent, data)
         _check_actions(agent, data.actions)
+        if not data.next_obs.is_meta and data.next_obs.isnan().any():
+            warnings.warn("next_obs has blanks, which are safe only in terminal rows", stacklevel=2)
     # If this is called once for each epoch, the agent's schedules must not start again.
     earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
     for step in range(first, last + 1):

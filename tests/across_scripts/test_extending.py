@@ -80,6 +80,12 @@ def test_a_blank_after_a_termination_is_ignored_but_not_elsewhere(script, blank)
     assert not loss_with(blank, rows=0)[0].isfinite()
 
 
+def test_blanks_in_a_discrete_dataset_are_named():
+    agent, batch = seeded_agent(cql_atari)
+    with pytest.warns(UserWarning, match="next_obs has blanks"):
+        next(cql_atari.train_steps(agent, batch._replace(next_obs=batch.next_obs * torch.nan), 1))
+
+
 def test_a_finished_game_whose_moves_are_all_masked_has_the_reward_as_its_target():
     class Masked(nn.Linear):
         def forward(self, legal):
