@@ -132,7 +132,7 @@ class CQL(nn.Module):
         next_actions = next_quantiles.mean(dim=2).argmax(dim=1)
         next_returns = next_quantiles[rows, next_actions]  # [batch, quantiles]
         continues = 1 - batch.terminals[:, None].to(next_returns.dtype)
-        next_returns = next_returns.where(continues != 0, 0)  # even a NaN, after a termination
+        next_returns = next_returns.where(continues != 0, 0)  # because 0 * NaN would be NaN
         rewards = batch.rewards[:, None].to(next_returns.dtype)
         return rewards + self.args.gamma * continues * next_returns
 
@@ -222,9 +222,10 @@ def train_steps(
     else:
         _check_batch(agent, data)
         _check_actions(agent, data.actions)
-        if not data.next_obs.is_meta and data.next_obs.isnan().any():
+        next_obs = data.next_obs
+        if next_obs.is_floating_point() and not next_obs.is_meta and next_obs.isnan().any():
             warnings.warn("next_obs has blanks, which are safe only in terminal rows", stacklevel=2)
-    # If this is called once for each epoch, the agent's schedules must not start again.
+    # Keep counting from one call to the next, so that schedules such as `bc_steps` do not restart.
     earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
@@ -551,7 +552,8 @@ def measure(agent: CQL, data: Replay, loss: Tensor, step: int) -> Metrics:
     return _plumbing.finite_means(measured, step)
 
 
-_standard_target = CQL.bellman_target  # logging must not call a subclass's own a second time
+# Logging must not call a subclass's version of this method, which may have side effects.
+_standard_target = CQL.bellman_target
 
 
 @torch.no_grad()
@@ -714,7 +716,11 @@ class _PlainPlumbing:
     def set_up_script(self, names: dict[str, Any]) -> None:
         """Make `Args`, among the script's `names`, fill in from the preset what it is not given."""
         plain_init = names["Args"].__init__
-        names["Args"].__init__ = lambda args, **given: plain_init(args, **preset(given) | given)
+
+        def init_with_preset(args: Args, **given: Any) -> None:
+            plain_init(args, **(preset(given) | given))
+
+        names["Args"].__init__ = init_with_preset
 
     def parse_args(self, cls: Any, argv: list[str]) -> Args:
         """Parse the flags once to find the preset, and again with that preset as the defaults."""
@@ -736,6 +742,7 @@ class _PlainPlumbing:
             _insist(not getattr(args, name), f"--{name.replace('_', '-')} is not available")
         for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size"]:
             _insist(getattr(args, name) > 0, f"--{name.replace('_', '-')} must be positive")
+        _insist(args.cql_alpha >= 0, "--cql-alpha must be at least 0")
         _insist(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1")
         _insist(0 < args.data_fraction <= 1, "--data-fraction must be above 0 and at most 1")
         _insist(1 <= args.num_checkpoints <= 50, "--num-checkpoints must be from 1 to 50")
@@ -781,7 +788,7 @@ class _PlainPlumbing:
             columns.append((actions, rewards, terminals, len(pixels) // (84 * 84) + rows))
             pixels += frames.data
 
-            # Blank frames come before an episode. Without them, the first one is incomplete.
+            # The first episode is whole only if the three blank frames before it are here.
             its_returns = np.diff(rewards.cumsum()[terminals], prepend=0).tolist()
             returns += its_returns[1:] if frames[:3].any() else its_returns
 

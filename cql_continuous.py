@@ -145,7 +145,7 @@ class CQL(nn.Module):
         """Compute Equation 4, summed over the critics, plus the loss that trains alpha."""
         # 1. The Bellman loss, as in SAC.
         with torch.no_grad():
-            next_obs = batch.next_obs.nan_to_num(0, 0, 0)  # it may be blank after a termination
+            next_obs = batch.next_obs.nan_to_num(0, 0, 0)  # a terminal row's may be NaN
             next_pi = self.actor(next_obs)
         target = self.bellman_target(batch, next_pi)  # [batch]
         q_data = self.critics(batch.obs, batch.actions)  # [critics, batch]
@@ -174,7 +174,7 @@ class CQL(nn.Module):
         next_q = next_q.amin(dim=0)  # the lowest critic
         next_q = next_q.amax(dim=-1)  # the best action, if there are several
         continues = 1 - batch.terminals.to(next_q.dtype)
-        next_q = next_q.where(continues != 0, 0)  # after a termination, even a NaN is ignored
+        next_q = next_q.where(continues != 0, 0)  # because 0 * NaN would be NaN
         return batch.rewards + args.gamma * continues * next_q  # [batch]
 
     def bellman_loss(self, q_data: Tensor, target: Tensor) -> Tensor:
@@ -303,7 +303,7 @@ def sample(data: Batch, size: int) -> Batch:
 def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[tuple[int, Tensor]]:
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     _check_batch(agent, data)
-    # If this is called once for each epoch, the agent's schedules must not start again.
+    # Keep counting from one call to the next, so that schedules such as `bc_steps` do not restart.
     earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
     for step in range(first, last + 1):
         batch = sample(data, agent.args.batch_size)
@@ -598,10 +598,8 @@ MAZE2D = QUICK | dict(
     eval_episodes=100,
     cql_alpha=0.5,
     cql_lagrange=False,
-    cql_num_actions=1,
     reward_scale=10.0,
     hidden_size=64,
-    batch_size=384,
     q_lr=1e-3,
     policy_lr=1e-3,
 )
@@ -654,11 +652,10 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
             kept.add("cql_threshold")
         settings = {name: settings[name] for name in settings if name in kept} | PAPER
 
-    if given.get("quick") and settings != MAZE2D:  # which is already a quick preset
+    if given.get("quick") and settings != MAZE2D:  # Maze2D's preset is already quick
         settings |= QUICK
     if given.get("cql_variant") == "var" and "cql_resample" in settings:
-        # CQL(var) has no softmax to draw from, and needs several actions for a standard deviation.
-        settings |= dict(cql_resample=False, cql_num_actions=4)
+        settings["cql_resample"] = False  # CQL(var) has no softmax to draw from
 
     floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
     alpha = (settings | given).get("cql_alpha", floor)
@@ -767,7 +764,8 @@ def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
     return _plumbing.finite_means(measured, step)
 
 
-_standard_gap = CQL.gap  # a subclass's own may count its calls, so logging must not call that
+# Logging must not call a subclass's version of this method, which may have side effects.
+_standard_propose = CQL.propose
 
 
 @torch.no_grad()
@@ -779,11 +777,13 @@ def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
     q_uniform = agent.critics(batch.obs, uniform)  # [critics, batch, 10]
     pi = agent.actor(batch.obs)
     next_pi = agent.actor(batch.next_obs.nan_to_num(0, 0, 0))
-    gap = _standard_gap(agent, batch.obs, q_data, pi, next_pi)
+    actions, log_density = _standard_propose(agent, pi, next_pi)
+    q_sampled = agent.critics(batch.obs, actions)
+    gap = cql_penalty(q_sampled, log_density, q_data, agent.args.cql_variant)
     _, log_prob = pi.sample(1)
     return {
         "losses/q_values": q_data,
-        "losses/cql_gap": gap,
+        "losses/cql_gap": gap.mean(dim=-1),
         "losses/uniform_gap": q_uniform.amax(dim=-1) - q_data,  # Appendix B
         "losses/entropy": -log_prob,
         "losses/cql_alpha": agent.log_alpha.exp(),
@@ -992,7 +992,11 @@ class _PlainPlumbing:
     def set_up_script(self, names: dict[str, Any]) -> None:
         """Make `Args`, among the script's `names`, fill in from the preset what it is not given."""
         plain_init = names["Args"].__init__
-        names["Args"].__init__ = lambda args, **given: plain_init(args, **preset(given) | given)
+
+        def init_with_preset(args: Args, **given: Any) -> None:
+            plain_init(args, **(preset(given) | given))
+
+        names["Args"].__init__ = init_with_preset
 
     def parse_args(self, cls: Any, argv: list[str]) -> Args:
         """Parse the flags once to find the preset, and again with that preset as the defaults."""
@@ -1012,8 +1016,11 @@ class _PlainPlumbing:
         """Refuse the flags that need cql_utils, and values that cannot work."""
         for name in ["track", "capture_video", "keep_policies"]:
             _insist(not getattr(args, name), f"--{name.replace('_', '-')} is not available")
-        for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size", "tau"]:
+        for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size", "q_scale"]:
             _insist(getattr(args, name) > 0, f"--{name.replace('_', '-')} must be positive")
+        _insist(args.reward_scale > 0, "--reward-scale must be positive")
+        _insist(0 < args.tau <= 1, "--tau must be above 0 and at most 1")
+        _insist(args.cql_alpha >= 0, "--cql-alpha must be at least 0")
         _insist(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1")
 
     def prepare(self, args: Args, *_: object) -> tuple[Path, torch.device]:
@@ -1085,7 +1092,11 @@ class _PlainPlumbing:
         high = env.action_space.high
         _insist((actions == actions.clip(low, high)).all(), f"actions must lie in {low} to {high}")
         actions = (2 * actions - (high + low)) / np.where(high > low, high - low, 1)
-        episodes = 1 + int(np.logical_or(terminals, timeouts)[:-1].sum())
+
+        # An episode also ends at the time limit, which matters if the file has no `timeouts`.
+        ends = np.flatnonzero(np.logical_or(terminals, timeouts))
+        lengths = np.diff([-1, *ends, len(obs) - 1])
+        episodes = int(np.ceil(lengths / env.get_wrapper_attr("_max_episode_steps")).sum())
         mean_return = rewards.sum(dtype=float) / episodes
         stats = dict(transitions=len(obs), episodes=episodes, mean_return=mean_return)
         stats["scored_return"] = mean_return

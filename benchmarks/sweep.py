@@ -71,6 +71,8 @@ def find_script(script: str) -> tuple[str, str]:
     name, folder = (path.stem, path.parent) if path.suffix == ".py" else (script, Path.cwd())
     with explain(f"Could not import --script {script}", "Give a module's name, or its path."):
         module = load_script(name, str(folder))
+    is_that_file = path.suffix != ".py" or Path(module.__file__).resolve() == path.resolve()
+    require(is_that_file, f"--script {script} is missing, or has the name of an imported module.")
     for needed in ("Args", "parse_args", "main"):
         require(hasattr(module, needed), f"--script {script} must have `{needed}`, as ours do.")
     return name, str(folder)

@@ -134,9 +134,26 @@ class Run(ExitStack):
     def show_progress(self, steps: Iterable) -> Iterable:
         """Wrap the training steps in a progress bar, and start timing them."""
         total = self.agent.args.total_timesteps
-        self.progress = tqdm(steps, initial=self.step, total=total, mininterval=1)
+        self.progress = tqdm(
+            self._keep_averaging(steps), initial=self.step, total=total, mininterval=1
+        )
         self.started = time.perf_counter()
         return self.progress
+
+    def _keep_averaging(self, steps: Iterable) -> Iterator:
+        """Yield the steps, and update the averaged network if its optimiser is not the one in use.
+
+        A subclass may train with another optimiser. The average would then stay untrained.
+        """
+        averager = vars(self.agent).get("_averager")
+        in_use = set()
+        if averager:
+            hook = averager.optimizer.register_step_post_hook(lambda used, *_: in_use.add(used))
+            self.callback(hook.remove)
+        for step in steps:
+            if averager and not in_use:
+                averager.follow()
+            yield step
 
     def log(self, step: int, metrics: Metrics) -> None:
         """Write the metrics and the speed to TensorBoard, and warn if they look unhealthy."""

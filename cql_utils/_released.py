@@ -168,9 +168,11 @@ class _Script:
 
     def add(self, name: str, value: Any) -> None:
         """Add `value` to the script's globals and to its `__all__`, under `name`."""
-        if name in self.names:
+        added = self.names.setdefault("_added_names", {})  # A reloaded script still has these.
+        if name in self.names and self.names[name] is not added.get(name):
             self.edited.add(name)
             return
+        added[name] = value
         if inspect.isfunction(value):  # pickle finds a function by its module and name.
             value.__module__ = self.names["__name__"]
             value.__qualname__ = name
@@ -379,10 +381,11 @@ def keep_continuous_names(names: dict[str, Any]) -> None:
 
     linear = names.get("linear")  # An edited copy of the script may lack any of these names.
     bf16_linear = names.get("bf16_linear")
+    if "Critics" in names:  # Old pickles lack this, and so does a subclass that skips __init__.
+        names["Critics"].q_scale = 1.0
     _complete_old_pickles(
         names.get("Critics"),
         activation=lambda _: torch.relu_,
-        q_scale=lambda _: 1.0,
         inner_layer=lambda critics: bf16_linear if critics.dtype == torch.bfloat16 else linear,
     )
     _complete_old_pickles(

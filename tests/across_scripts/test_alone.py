@@ -100,6 +100,12 @@ def test_a_clean_file_trains_the_same_weights(path, capsys):
     assert_same_run(cql_continuous, dict(env_id="ToyWide-v0", dataset=log, hidden_size=8), capsys)
 
 
+def test_without_timeouts_the_time_limit_ends_the_episodes(capsys):
+    log = save(clean(obs_dim=2, timeouts=None, terminals=np.arange(20) == 6))
+    assert_same_run(cql_continuous, dict(env_id="Toy-v0", dataset=log, hidden_size=8), capsys)
+
+
+@pytest.mark.slow
 def test_the_breakout_demo_trains_the_same_weights(capsys):
     small = dict(data_fraction=0.0006, num_checkpoints=2, num_channels=2, eval_max_steps=20)
     assert_same_run(cql_atari, dict(env_id="breakout-demo", data_run=2) | small, capsys)

@@ -161,6 +161,19 @@ def test_the_average_is_the_same_with_another_train_and_another_update(script, m
     assert "step" not in run(script, run_dir="mine", **settings)
 
 
+def test_the_average_follows_a_subclass_that_trains_with_another_optimiser(monkeypatch):
+    class Mine(cql_atari.CQL):
+        def update(self, batch, step):
+            self.optimizer = torch.optim.SGD(self.network.parameters(), lr=0.1)
+            return super().update(batch, step)
+
+    monkeypatch.setattr(cql_atari, "CQL", Mine)
+    run(cql_atari, policy_tau=0.5, total_timesteps=1)
+    weights = checkpoint()["agent"]
+    trained = weights["network.head.bias"]  # it started at zero
+    assert trained.any() and torch.equal(weights["averaged_network.head.bias"], trained / 2)
+
+
 def test_atari_evaluates_the_average_that_it_exports(monkeypatch):
     played = []
     forward = cql_atari.QuantileNetwork.forward
@@ -186,7 +199,7 @@ def test_atari_evaluates_the_average_that_it_exports(monkeypatch):
 # --- Subclasses ---
 
 LOSSES = {
-    cql_continuous: "forward critic_loss actor_loss bellman_target bellman_loss gap lagrange_loss",
+    cql_continuous: "forward critic_loss actor_loss bellman_target bellman_loss gap propose",
     cql_atari: "forward bellman_target bellman_loss",
 }
 
@@ -287,6 +300,15 @@ def main("""
     assert mine.main(mine.Args(**tiny_settings(cql_continuous)))["eval/episodic_return"] == 200
 
 
+def test_a_reloaded_script_does_not_take_our_old_names_for_edits(monkeypatch):
+    mine = edited(cql_continuous)
+    mine.__spec__.loader.exec_module(mine)
+    summaries = []
+    monkeypatch.setattr(mine, "print_summary", lambda *given: summaries.append(given))
+    mine.main(mine.Args(**tiny_settings(cql_continuous)))
+    assert len(summaries) == 1
+
+
 def test_a_copy_may_do_without_our_presets():
     mine = edited(cql_continuous, ("PRESETS", "MY_TABLE"))
     assert mine.Args(env_id="antmaze-umaze-v2").max_backup
@@ -304,6 +326,7 @@ def test_a_flag_that_is_added_to_a_copy_is_in_its_help(script, capsys):
 
 
 @both
+@pytest.mark.slow
 def test_a_run_keeps_its_script_and_says_when_other_code_continues_it(script, capsys):
     def warnings_of(module, steps):
         module.main(module.Args(**tiny_settings(script) | dict(total_timesteps=steps)))

@@ -168,7 +168,10 @@ def test_a_sweep_runs_any_module_and_says_when_it_has_been_edited(capsys, monkey
     assert "other code" in Path("out/results.md").read_text()
 
 
-@pytest.mark.parametrize(("name", "cause"), [("gone", "Could not import"), ("json", "have `Args`")])
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("gone", "Could not import"), ("json", "have `Args`"), ("gone/cql_atari.py", "is missing")],
+)
 def test_a_module_that_is_not_a_script_is_refused(name, cause, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     with pytest.raises(UserError, match=cause):
