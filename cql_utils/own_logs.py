@@ -315,10 +315,12 @@ def _warn_of_other_kinds(log: Columns, has_simulator: bool) -> None:
         )
     if has_simulator or not log["actions"].size:
         return
+    # Beside continuous columns, whole numbers with a wide range are probably a rounded quantity.
+    limit = 64 if np.isin(log["actions"], range(-1, 64)).all() else 10
     for column, actions in enumerate(log["actions"].reshape(len(log["actions"]), -1).T):
         values = np.unique(actions)
-        are_indices = np.isin(values, range(-1, 64)).all() and len(values) > 1 and values[0] <= 1
-        is_a_switch = len(values) == 2 and (values % 1 == 0).all() and len(actions) >= 100
+        are_indices = np.isin(values, range(-1, limit)).all() and len(values) > 1 and values[0] <= 1
+        is_a_switch = len(values) == 2 and (values == values.round()).all() and len(actions) >= 100
         if are_indices or is_a_switch:
             warn(
                 f"in column {column} (from 0), the actions are whole numbers from {values[0]:g} to "
