@@ -511,6 +511,7 @@ import statistics
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -1042,6 +1043,10 @@ class _PlainPlumbing:
         """Create a Gymnasium environment, or one of D4RL's robots with D4RL's physics."""
         # This loads Triton, which would crash if it came after MuJoCo's software renderer.
         importlib.import_module("torch._dynamo")
+        import mujoco
+
+        mujoco.set_mju_user_warning(warnings.warn)  # or else MuJoCo leaves a log file here
+        warnings.filterwarnings("ignore", ".*'settotalmass' is deprecated")  # in HalfCheetah
         robot = self.task_name(env_id)
         if not robot:
             with _refusing_errors(f"Gymnasium must be able to make {env_id}"):
