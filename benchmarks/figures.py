@@ -138,10 +138,11 @@ def mazes() -> Figure:
     all_axes = figure.subplots(1, 3, sharey=True)
     for axes, maze in zip(all_axes, ["umaze", "medium", "large"]):
         for variant, (name, colour) in methods.items():
-            draw_band(axes, curves[maze, variant], score, color=colour, label=name)
+            if (maze, variant) in curves:
+                draw_band(axes, curves[maze, variant], score, color=colour, label=name)
         axes.set(title=maze, ylabel="normalised score", xticks=[4_000, 8_000, 12_000, 16_000])
         axes.label_outer()
-    add_legend(figure, all_axes[0])
+    add_legend(figure, all_axes[1])
     return figure
 
 
