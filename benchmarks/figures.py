@@ -30,6 +30,26 @@ BC = "C7"
 FILTERED_BC = "C2"
 NO_FLOOR = "C1"
 
+# The label and the colour of each variant in the grids of the mazes and the robots.
+_METHODS = {
+    "CQL": ("CQL", CQL),
+    "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
+    "Cloning": ("BC", BC),
+    "SAC": ("Offline SAC", NO_PENALTY),
+}
+# The score of each dataset, as remake.py prints it. A mixture has one for each half.
+_DATASET_SCORES = {
+    "hopper-medium": [50.8],
+    "walker2d-medium": [41.4],
+    "halfcheetah-medium": [45.5],
+    "hopper-medium-replay": [14.4],
+    "walker2d-medium-replay": [10.9],
+    "halfcheetah-medium-replay": [26.4],
+    "hopper-random-expert": [1.1, 90.2],
+    "walker2d-random-expert": [-0.1, 81.5],
+    "halfcheetah-random-expert": [-0.3, 68.7],
+}
+
 
 def load(grid: str) -> dict[tuple[str, str], list[Curve]]:
     """Load a grid's committed curves, as a list of seeds for each dataset and variant."""
@@ -103,11 +123,6 @@ def tabular_errors() -> Figure:
 def headline() -> Figure:
     """Plot the learning curves in the maze, where imitation fails, and where offline SAC fails."""
     curves = load("mazes") | load("mazes-best") | load("remade") | load("best-transitions")
-    methods = {
-        "CQL": ("CQL", CQL),
-        "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
-        "SAC": ("Offline SAC", NO_PENALTY),
-    }
     panels = {  # each dataset's title and its own score
         "medium": ("The maze: varied data, but no good episode", -0.5),
         "hopper-medium": ("Hopper: narrow data from one fair policy", 50.8),
@@ -115,7 +130,8 @@ def headline() -> Figure:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     all_axes = figure.subplots(1, 2, sharey=True)
     for axes, (dataset, (title, data_score)) in zip(all_axes, panels.items()):
-        for variant, (name, colour) in methods.items():
+        for variant in ["CQL", "Filtered-BC", "SAC"]:
+            name, colour = _METHODS[variant]
             draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
         axes.axhline(data_score, color="black", linestyle=":", label="the dataset")
         axes.set(title=title, ylabel="normalised score")
@@ -128,21 +144,30 @@ def headline() -> Figure:
 def mazes() -> Figure:
     """Plot each method's learning curves in the three mazes."""
     curves = load("mazes") | load("mazes-best")
-    methods = {
-        "CQL": ("CQL", CQL),
-        "SAC": ("Offline SAC", NO_PENALTY),
-        "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
-        "Cloning": ("BC", BC),
-    }
     figure = Figure(figsize=(10.5, 3.4), layout="constrained")
     all_axes = figure.subplots(1, 3, sharey=True)
     for axes, maze in zip(all_axes, ["umaze", "medium", "large"]):
-        for variant, (name, colour) in methods.items():
-            if (maze, variant) in curves:
-                draw_band(axes, curves[maze, variant], score, color=colour, label=name)
+        for variant, (name, colour) in _METHODS.items():
+            draw_band(axes, curves[maze, variant], score, color=colour, label=name)
         axes.set(title=maze, ylabel="normalised score", xticks=[4_000, 8_000, 12_000, 16_000])
         axes.label_outer()
     add_legend(figure, all_axes[1])
+    return figure
+
+
+def robots() -> Figure:
+    """Plot each method's learning curves, with a row for each kind of dataset."""
+    curves = load("remade") | load("best-transitions")
+    figure = Figure(figsize=(10.5, 8), layout="constrained")
+    all_axes = figure.subplots(3, 3, sharex=True, sharey=True)
+    for axes, (dataset, data_scores) in zip(all_axes.flat, _DATASET_SCORES.items()):
+        for variant, (name, colour) in _METHODS.items():
+            draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
+        label = "the dataset, or each half of it"
+        axes.hlines(data_scores, 4_000, 24_000, color="black", linestyle=":", label=label)
+        axes.set(title=dataset, ylabel="normalised score", xticks=[8_000, 16_000, 24_000])
+        axes.label_outer()
+    add_legend(figure, all_axes[0, 0])
     return figure
 
 
@@ -224,6 +249,7 @@ FIGURES: dict[str, Callable[[], Figure]] = {
     "tabular-errors": tabular_errors,
     "headline": headline,
     "mazes": mazes,
+    "robots": robots,
     "atari": atari,
     "lagrange": lagrange,
     "stitching": stitching,
