@@ -1,9 +1,8 @@
 # /// script
 # requires-python = ">=3.11"
 # dependencies = [
-#     "ale-py>=0.12", "crc32c>=2.7", "filelock>=3.16", "gymnasium>=1.2", "numpy>=2", "pillow>=11",
-#     "protobuf>=6.31", "psutil>=5.9", "requests>=2.32.2", "tensorboard>=2.21", "torch>=2.11",
-#     "tqdm>=4.66", "tyro>=1",
+#     "ale-py>=0.12", "crc32c>=2.7", "filelock>=4", "gymnasium>=1.2", "numpy>=2", "pillow>=11",
+#     "protobuf>=6.31", "psutil>=5.9", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for discrete actions and Atari.
@@ -20,13 +19,12 @@ As in the paper, the Bellman loss is that of quantile regression DQN (QR-DQN). T
 quantiles of each action's return, and Q is their mean.
 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is QR-DQN.
-Everything above the divider needs only torch, so you can copy it as it is.
-The whole file also runs alone. The optional package cql_utils adds downloads, checks and resuming.
+Everything above the divider needs only torch, so you can copy it as it is. Below it, `main` runs
+the experiment. The file needs no other file of this project.
 To see it learn in a few minutes, run: python cql_atari.py --env-id breakout-demo
 """
 
 import copy
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -48,11 +46,12 @@ class Config:
     gamma: float = 0.99  # the discount factor
     learning_rate: float = 5e-5  # Adam's learning rate
     target_network_frequency: int = 2_000  # gradient steps between copies to the target network
+    policy_tau: float = 1.0  # if below 1, keep an average of the network to evaluate and export
     num_quantiles: int = 200  # the number of quantiles that the Atari network gives each action
     num_channels: int = 32  # the channels of its first convolution; later layers are in proportion
     center_frames: bool = False  # subtract the mean frame, and scale up inputs and initial weights
 
-    bf16: bool = False  # speed: run the Atari network's hidden layers in bfloat16
+    bf16: bool = False  # speed: run the hidden layers in bfloat16, if the hardware has it
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
 
@@ -80,9 +79,6 @@ class CQL(nn.Module):
     [batch, actions, quantiles] or [batch, actions * quantiles], with any number of quantiles.
     """
 
-    _steps_taken = 0  # counted by `train_steps`
-    _logged: dict[str, Tensor] = {}  # noqa: RUF012  (for a subclass that skips our __init__)
-
     def __init__(
         self,
         num_actions: int,
@@ -97,7 +93,11 @@ class CQL(nn.Module):
         self.network = QuantileNetwork(num_actions, args) if network is None else network
         self.target = copy.deepcopy(self.network).requires_grad_(False).eval()
         self.example_obs: Tensor | None = None  # lets `act` tell one observation from a batch
-        self._logged = {}  # the parts of the latest loss, for logging
+        self.averaged_network: nn.Module | None = None
+        if args.policy_tau < 1:
+            self.averaged_network = copy.deepcopy(self.network).requires_grad_(False)
+        self.steps = 0  # the gradient steps taken so far
+        self.metrics: dict[str, Tensor] = {}  # whatever a loss writes here is logged
         self.to(device)
         self.optimizer = torch.optim.Adam(
             self.network.parameters(),
@@ -105,24 +105,33 @@ class CQL(nn.Module):
             eps=3.125e-4,  # as in QR-DQN
             fused=self.device.type in ("cpu", "cuda"),
         )
+        self.optimizer.register_step_post_hook(lambda *_: self.update_average())
         if args.compile:
             compile_loss(self)
 
     def forward(self, batch: Batch) -> Tensor:
         """Compute the loss of Equation 4."""
         # 1. The Bellman loss, as in QR-DQN.
-        target = self.bellman_target(batch)  # [batch, quantiles]
         quantiles = self.quantiles(self.network, batch.obs)  # [batch, actions, quantiles]
-        bellman_loss = self.bellman_loss(quantiles, batch.actions, target)
+        bellman_loss = self.bellman_loss(batch, quantiles)  # [batch]
+        self.metrics["losses/bellman_loss"] = bellman_loss.detach()
 
         # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
-        gap = cql_penalty(quantiles.mean(dim=2), batch.actions)
+        gap = self.gap(batch, quantiles.mean(dim=2))  # [batch]
         cql_loss = self.args.cql_alpha * gap
-        loss = (bellman_loss + cql_loss).mean()
+        return (bellman_loss + cql_loss).mean()
 
-        self._logged["losses/bellman_loss"] = bellman_loss.detach()
-        self._logged["losses/cql_gap"] = gap.detach()
-        return loss
+    def gap(self, batch: Batch, q: Tensor) -> Tensor:
+        """Compute each transition's CQL penalty, from the Q of every action [batch, actions]."""
+        gap = cql_penalty(q, batch.actions)
+        self.metrics["losses/cql_gap"] = gap.detach()
+        self.metrics["losses/q_values"] = q.detach().gather(1, batch.actions[:, None])
+        return gap
+
+    def bellman_loss(self, batch: Batch, quantiles: Tensor) -> Tensor:
+        """Compare the quantiles of the dataset's actions with their target, for a loss [batch]."""
+        rows = torch.arange(len(batch.obs), device=self.device)
+        return quantile_loss(quantiles[rows, batch.actions], self.bellman_target(batch))
 
     @torch.no_grad()
     def bellman_target(self, batch: Batch) -> Tensor:
@@ -136,33 +145,39 @@ class CQL(nn.Module):
         rewards = batch.rewards[:, None].to(next_returns.dtype)
         return rewards + self.args.gamma * continues * next_returns
 
-    def bellman_loss(self, quantiles: Tensor, actions: Tensor, target: Tensor) -> Tensor:
-        """Compare the quantiles of the dataset's actions with their target, for a loss [batch]."""
-        rows = torch.arange(len(actions), device=self.device)
-        return quantile_loss(quantiles[rows, actions], target)
-
     def cloning_loss(self, batch: Batch) -> Tensor:
         """Compute the loss of behaviour cloning. The penalty alone is exactly its cross-entropy."""
         q = self.quantiles(self.network, batch.obs).mean(dim=2)
-        return cql_penalty(q, batch.actions).mean()
+        return self.gap(batch, q).mean()
 
-    def update(self, batch: Batch, step: int) -> Tensor:
-        """Take gradient step number `step`, counted from 1, and return its loss."""
-        _check_batch(self, batch)
+    def update(self, batch: Batch) -> Tensor:
+        """Take one gradient step, and return its loss."""
+        check_batch(self, batch)
         if self.example_obs is None:  # just once, since it waits for the GPU
-            _check_actions(self, batch.actions)
+            check_actions(self, batch.actions)
         self.example_obs = batch.obs[0]
-        self._logged = {}
+        self.steps += 1
+        self.metrics = {}
         self.target.eval()  # the target never uses dropout, even after a call of `agent.train()`
-        bc_steps = getattr(self.args, "bc_steps", 0)  # your own settings may leave this out
-        cloning = bc_steps > 0 and step <= bc_steps
+        cloning = self.steps <= self.args.bc_steps
         loss = self.cloning_loss(batch) if cloning else self(batch)
         loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
-        if step % self.args.target_network_frequency == 0:
+        if self.steps % self.args.target_network_frequency == 0:
             self.target.load_state_dict(self.network.state_dict())
         return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
+
+    @torch.no_grad()
+    def update_average(self) -> None:
+        """Move the averaged network towards the trained one. The average plays more steadily."""
+        if self.averaged_network is None:
+            return
+        # At first, it is the plain mean of the networks so far.
+        steps = next(iter(self.optimizer.state.values()))["step"]
+        fraction = (1 / steps).clamp(self.args.policy_tau, 1)
+        for slow, fast in zip(self.averaged_network.parameters(), self.network.parameters()):
+            slow.lerp_(fast, fraction)
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
@@ -175,7 +190,7 @@ class CQL(nn.Module):
         is_one = obs.ndim in (1, 3) if example is None else obs.ndim == example.ndim
         if example is None or example.is_floating_point():
             obs = obs.float()
-        with _evaluating(self.network):
+        with evaluating(self.network):
             quantiles = self.quantiles(self.network, obs[None] if is_one else obs)
         actions = quantiles.mean(dim=2).argmax(dim=1)
         return actions[0] if is_one else actions
@@ -213,27 +228,22 @@ def sample(data: "Batch | Replay", size: int) -> Batch:
     return Batch(*(column.index_select(0, rows) for column in data))
 
 
-def train_steps(
-    agent: CQL, data: "Batch | Replay", last: int, first: int = 1
-) -> Iterator[tuple[int, Tensor]]:
+def train_steps(agent: CQL, data: "Batch | Replay", steps: int) -> Iterator[tuple[int, Tensor]]:
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     if isinstance(data, Replay):
-        _check_actions(agent, data.actions[data.valid])
+        check_actions(agent, data.actions[data.valid])
     else:
-        _check_batch(agent, data)
-        _check_actions(agent, data.actions)
-        next_obs = data.next_obs
-        if next_obs.is_floating_point() and not next_obs.is_meta and next_obs.isnan().any():
-            warnings.warn("next_obs has blanks, which are safe only in terminal rows", stacklevel=2)
-    # Keep counting from one call to the next, so that schedules such as `bc_steps` do not restart.
-    earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
-    for step in range(first, last + 1):
-        batch = sample(data, agent.args.batch_size)
-        agent._steps_taken = earlier_steps + step
-        yield step, agent.update(batch, agent._steps_taken)
+        check_batch(agent, data)
+        check_actions(agent, data.actions)
+        is_blank = data.next_obs.isnan().reshape(len(data.obs), -1).any(dim=1)
+        if (is_blank & (data.terminals == 0)).any():
+            raise ValueError("next_obs has NaN in a row that is not terminal")
+    for _ in range(steps):
+        loss = agent.update(sample(data, agent.args.batch_size))
+        yield agent.steps, loss
 
 
-def _check_batch(agent: CQL, batch: Batch) -> None:
+def check_batch(agent: CQL, batch: Batch) -> None:
     """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
     device = next(agent.parameters()).device
     rows = len(batch.obs)
@@ -248,7 +258,7 @@ def _check_batch(agent: CQL, batch: Batch) -> None:
         raise ValueError(f"actions must be torch.int64, not {batch.actions.dtype}")
 
 
-def _check_actions(agent: CQL, actions: Tensor) -> None:
+def check_actions(agent: CQL, actions: Tensor) -> None:
     """Refuse actions that are not numbered from 0. A tensor on the meta device has no values."""
     last = agent.num_actions - 1
     if not actions.is_meta and (actions.min() < 0 or actions.max() > last):
@@ -256,7 +266,7 @@ def _check_actions(agent: CQL, actions: Tensor) -> None:
 
 
 @contextmanager
-def _evaluating(network: nn.Module) -> Iterator[None]:
+def evaluating(network: nn.Module) -> Iterator[None]:
     """Put the network in evaluation mode, and afterwards restore each layer's own mode."""
     modes = {layer: layer.training for layer in network.modules()}
     network.eval()
@@ -348,55 +358,60 @@ def compile_loss(agent: CQL) -> None:
 # The algorithm ends here. The rest feeds it data, evaluates it and saves the run.
 # --------------------------------------------------------------------------------------------------
 
-import functools
+import ctypes
+import difflib
+import glob
 import gzip
+import importlib.metadata
+import io
 import json
 import math
+import os
+import pickle
+import platform
 import re
-import shutil
 import sys
+import textwrap
 import time
 import zlib
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import Field, asdict, fields
+from itertools import islice
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
 
 import ale_py
+import crc32c
+import filelock
 import gymnasium as gym
 import numpy as np
 import psutil
 import tyro
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.unknown_fields import UnknownFieldSet
+from PIL import Image
 from tqdm import tqdm
 
 Metrics = dict[str, float]
-_Stats = Mapping[str, Any]  # the dataset's statistics, as run.json lists them
-
-# The code below reaches files and emulators only through the functions of `_plumbing`. The end
-# of this file takes those from the package cql_utils, or else uses plain versions of its own.
-_plumbing: Any
 
 
-@dataclass(kw_only=True)
-class TaskSettings:
-    """The dataset and the presets. By default, alpha is the paper's for this amount of data."""
+@dataclass(init=False)
+class Args(Config):
+    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
 
     env_id: str = "Pong"  # a game (Pong, pong, ALE/Pong-v5, PongNoFrameskip-v4), or breakout-demo
-    dataset: str | None = None  # a folder with your own copy of DQN Replay or RL Unplugged
+    dataset: str | None = None  # a folder with a copy of DQN Replay, or with your own log
     data_fraction: float = 0.01  # use this fraction of each replay checkpoint, from its start
-    num_checkpoints: int = 50  # use this many of the 50 replay checkpoints, from the first
+    num_checkpoints: int = 50  # use this many of the replay checkpoints, from the first
     data_run: int = 1  # which of the five DQN runs recorded the dataset
     quick: bool = False
     """Use a preset that learns from pixels in about 15 minutes on one CPU core. It has a smaller
     network, centred frames, faster learning, a lower discount factor and its own alpha. It
     evaluates an average of recent networks (--policy-tau), in shorter games. It leaves the dataset
     as it is."""
-    policy_tau: float = 1.0  # if below 1, evaluate and export a Polyak average of the network
-
-
-@dataclass(kw_only=True)
-class RunSettings:
-    """How long to train, on which device, and what to record."""
 
     total_timesteps: int = 12_500_000  # the number of gradient steps
     eval_frequency: int = 62_500  # evaluate and save a checkpoint after this many gradient steps
@@ -413,10 +428,15 @@ class RunSettings:
     keep_policies: bool = False  # also save each evaluation's policy, as policies/STEP.pt2
     capture_video: bool = False  # record the first game of each evaluation in videos/
 
+    def __init__(self, **given: Any) -> None:
+        """Take the settings that are not `given` from the saved run, or else from the preset."""
+        vars(self).update(layered_settings(given))
 
-@dataclass(kw_only=True)
-class Args(RunSettings, TaskSettings, Config):
-    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Change a setting, unless it chooses the preset, which has already been applied."""
+        choosers = ("env_id", "quick", "dataset", "data_fraction", "num_checkpoints")
+        require(name not in choosers, f"Give {name} when you call Args(...).")
+        vars(self)[name] = plain_value(name, value)
 
 
 DEMO = dict(
@@ -446,24 +466,32 @@ QUICK = dict(
     num_channels=16,
     center_frames=True,
 )
+CHECKPOINT_ROWS = 1_000_000  # a run of DQN Replay has 50 "replay checkpoints" with this many rows
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
-    """Return the defaults that --env-id, the amount of data and --quick choose. --quick wins."""
-    settings: dict[str, Any] = {}
-    if given.get("env_id") == "breakout-demo":
-        settings |= DEMO
-    else:
-        settings["cql_alpha"] = _papers_alpha(given)
+    """Return the defaults that --env-id, the dataset and --quick choose. The later ones win."""
+    is_demo = given.get("env_id") == "breakout-demo"
+    settings: dict[str, Any] = dict(DEMO) if is_demo else {}
+
+    # The paper uses 1% of DQN Replay by default, but a user's own log is read whole.
+    own_sizes = own_log_sizes(given)
+    if own_sizes:
+        settings |= dict(data_fraction=1.0, num_checkpoints=len(own_sizes))
+
+    if not is_demo:
+        chosen = settings | given
+        sizes = own_sizes or 50 * [CHECKPOINT_ROWS]
+        rows = sum(sizes[: chosen.get("num_checkpoints", Args.num_checkpoints)])
+        settings["cql_alpha"] = papers_alpha(rows * chosen.get("data_fraction", Args.data_fraction))
     if given.get("quick"):
         settings |= QUICK
     return settings
 
 
-def _papers_alpha(given: dict[str, Any]) -> float:
+def papers_alpha(rows: float) -> float:
     """Return the alpha that the paper uses for about this much data: 1%, 10% or 20% of a run."""
-    fraction = given.get("data_fraction", Args.data_fraction)
-    share = fraction * given.get("num_checkpoints", Args.num_checkpoints) / 50
+    share = rows / (50 * CHECKPOINT_ROWS)
     if share < 0.03:
         return 4.0
     if share < 0.15:
@@ -471,117 +499,73 @@ def _papers_alpha(given: dict[str, Any]) -> float:
     return 0.5
 
 
+def check_settings(args: Args) -> None:
+    """Refuse settings that cannot work."""
+    lengths = ["total_timesteps", "eval_frequency", "eval_episodes", "target_network_frequency"]
+    sizes = ["batch_size", "num_quantiles", "num_channels", "num_checkpoints", "learning_rate"]
+    check(args, lengths + sizes, "positive", lambda x: 0 < x < math.inf)
+    check(args, ["seed", "bc_steps", "cql_alpha"], "from 0 to 2**31", lambda x: 0 <= x <= 2**31)
+    check(args, ["gamma"], "at least 0 and below 1", lambda x: 0 <= x < 1)
+    check(args, ["policy_tau", "data_fraction"], "above 0 and at most 1", lambda x: 0 < x <= 1)
+    check(args, ["eval_max_steps"], "from 1 to the emulator's 27,000", lambda x: 1 <= x <= 27_000)
+    check(args, ["data_run"], "from 1 to 5", lambda x: 1 <= x <= 5)
+    if args.capture_video:
+        with explain("--capture-video needs another package", "Run: pip install moviepy"):
+            importlib.import_module("moviepy")
+
+
 def main(args: Args) -> Metrics:
     """Train, or continue, the run that `args` describes, and return its last evaluation."""
-    _plumbing.check_settings(args)
-    run_dir, device = start_run(args)
-    with _plumbing.open_env(args, run_dir) as envs:
+    check_settings(args)
+    run = Run(args)
+    device = set_up_torch(args)
+    with closing(make_envs(args.env_id, 1)) as envs:
         num_actions = int(envs.single_action_space.n)
-        data, stats = load_dataset(args, num_actions, device)
-        print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
+    data, stats = load_dataset(args, num_actions, device)
+    print(f"Data: {stats.transitions:,} transitions, with {stats.episodes:,} whole episodes")
 
-        network = QuantileNetwork(num_actions, args)
-        if args.center_frames:
-            some_rows = data.valid[:: 1 + len(data.valid) // 2000]
-            network.mean_frame.copy_(data.frames[some_rows].float().mean(dim=0))
-        agent = CQL(num_actions, args, device, network)
-        evaluated = network if args.policy_tau == 1 else _averaged_network(agent, args.policy_tau)
-        policy = Policy(evaluated)
-        evaluation = functools.partial(evaluate, agent, policy, run_dir)
-        metrics = train(agent, policy, data, stats, run_dir, evaluation)
-    _plumbing.print_summary(metrics, stats["mean_return"], None)
-    print(f"Outputs: {run_dir}")
-    return metrics
-
-
-def start_run(args: Args) -> tuple[Path, torch.device]:
-    """Choose the folder and the device, print the settings, and seed torch."""
-    run_dir, device = _plumbing.prepare(args, preset, SHORTER)
     torch.manual_seed(args.seed)
-    torch.backends.cudnn.deterministic = args.torch_deterministic
-    return run_dir, device
+    network = QuantileNetwork(num_actions, args)
+    if args.center_frames:
+        some_rows = data.valid[:: 1 + len(data.valid) // 2000]
+        network.mean_frame.copy_(data.frames[some_rows].float().mean(dim=0))
+    agent = CQL(num_actions, args, device, network)
+    policy = Policy(agent)
+    run.resume(agent, stats)
+    if agent.steps >= args.total_timesteps:
+        print("This run has finished. A larger --total-timesteps extends it.")
+        metrics = run.history[-1] | evaluate(args, agent, policy, run.name)
+        print_summary(metrics, stats, run.folder)
+        return metrics
 
+    with run.recording(stats):
+        for step, loss in train_steps(agent, data, args.total_timesteps - agent.steps):
+            run.progress.update()
+            is_evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
+            if not is_evaluating and step % LOG_FREQUENCY != 0:
+                continue
+            metrics = run.training_metrics(agent, loss) | {"losses/cql_alpha": args.cql_alpha}
+            run.warn_once(signs_of_divergence(args, metrics))
+            if is_evaluating:
+                metrics |= evaluate(args, agent, policy, run.name)
+                run.save(agent, policy, stats, metrics)
+            run.log(step, metrics)
 
-def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, _Stats]:
-    """Load the start of each replay checkpoint into one dataset, and compute its statistics."""
-    arrays, stats = _plumbing.load(args, num_actions)
-    home = _plumbing.home_for(arrays[0].nbytes, device)  # the CPU, if the GPU is too small
-    frames, actions, rewards, terminals, valid = (torch.from_numpy(x).to(home) for x in arrays)
-    return Replay(frames, actions, rewards, terminals, valid, device), stats
-
-
-# --- Training and logging ---
-
-LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
-
-
-def train(
-    agent: CQL,
-    policy: "Policy",
-    data: Replay,
-    stats: _Stats,
-    run_dir: Path,
-    evaluate: Callable[[], Metrics],
-) -> Metrics:
-    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints.
-
-    The parameter `evaluate` takes no arguments. `main` makes it by filling in those of the
-    function `evaluate`.
-    """
-    args = cast(Args, agent.args)
-    with _plumbing.open_run(run_dir, agent, policy, data, stats) as run:
-        if run.step >= args.total_timesteps:  # a finished run is only evaluated again
-            return run.history[-1] | evaluate()
-        steps = train_steps(agent, data, last=args.total_timesteps, first=run.step + 1)
-        for step, loss in run.show_progress(steps):
-            evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
-            if evaluating or step % LOG_FREQUENCY == 0:
-                run.log(step, measure(agent, data, loss, step))
-            if evaluating:
-                run.save(step, evaluate())
+    print_summary(run.history[-1], stats, run.folder)
     return run.history[-1]
 
 
-def measure(agent: CQL, data: Replay, loss: Tensor, step: int) -> Metrics:
-    """Collect the `losses/` metrics, without changing training's random numbers."""
-    gpus = [agent.device] if agent.device.type == "cuda" else []
-    with torch.random.fork_rng(gpus):
-        measured = diagnose(agent, sample(data, agent.args.batch_size))
-    # Where training computed a value itself, log that one.
-    measured = {"losses/total": loss} | measured | getattr(agent, "_logged", {})
-    return _plumbing.finite_means(measured, step)
+# --- Evaluation, and what a run prints ---
 
-
-# Logging must not call a subclass's version of this method, which may have side effects.
-_standard_target = CQL.bellman_target
-
-
-@torch.no_grad()
-def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    """Compute Q and the two standard losses on one batch, without updating the agent."""
-    target = _standard_target(agent, batch)
-    quantiles = agent.quantiles(agent.network, batch.obs)
-    q = quantiles.mean(dim=2)  # [batch, actions]
-    rows = torch.arange(len(q), device=agent.device)
-    return {
-        "losses/bellman_loss": quantile_loss(quantiles[rows, batch.actions], target),
-        "losses/q_values": q.gather(1, batch.actions[:, None]),
-        "losses/cql_gap": cql_penalty(q, batch.actions),
-        "losses/cql_alpha": torch.tensor(float(agent.args.cql_alpha)),
-    }
-
-
-# --- Evaluation ---
-
-EVAL_EPSILON = 0.001  # the chance of a random action, as in Dopamine
+EVAL_EPSILON = 0.001  # the chance of a random action, as in Dopamine, which recorded DQN Replay
 
 
 class Policy(nn.Module):
     """The policy that is evaluated and exported. It takes the action with the highest Q."""
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, agent: CQL) -> None:
         super().__init__()
-        self.network = network
+        self.network = agent.network if agent.averaged_network is None else agent.averaged_network
         self.example = torch.zeros(2, 4, 84, 84, dtype=torch.uint8)  # for torch.export to trace
 
     def forward(self, obs: Tensor) -> Tensor:
@@ -589,48 +573,19 @@ class Policy(nn.Module):
         return self.network(obs).mean(dim=2).argmax(dim=1)
 
 
-def _averaged_network(agent: CQL, tau: float) -> nn.Module:
-    """Give the agent a Polyak average of its network, which every optimiser step updates.
-
-    At a high learning rate, the average plays more steadily. Training itself never uses it.
-    """
-    average = copy.deepcopy(agent.network).requires_grad_(False)
-    agent.add_module("averaged_network", average)  # so that checkpoints hold it
-    # The agent keeps the averager, so that a copy of the agent gets one of its own.
-    vars(agent)["_averager"] = _Averager(average, agent.network, agent.optimizer, tau)
-    return average
-
-
-@dataclass
-class _Averager:
-    """After each optimiser step, this moves `average` a fraction `tau` of the way to `network`."""
-
-    average: nn.Module
-    network: nn.Module
-    optimizer: torch.optim.Optimizer
-    tau: float
-
-    def __post_init__(self) -> None:
-        self.optimizer.register_step_post_hook(self.follow)
-
-    def __reduce__(self) -> tuple:
-        """Make a copy register its own hook, because a copied optimiser has none."""
-        return _Averager, (self.average, self.network, self.optimizer, self.tau)
-
-    @torch.no_grad()
-    def follow(self, *_: object) -> None:
-        """Update the average. At first, it is the plain mean of the networks so far."""
-        parameters = list(self.network.parameters())
-        steps = self.optimizer.state[parameters[-1]].get("step", math.inf)  # Adam counts them
-        fraction = (1 / torch.as_tensor(steps)).clamp(self.tau, 1)
-        for slow, fast in zip(self.average.parameters(), parameters):
-            slow.lerp_(fast, fraction)
+def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
+    """Load a saved run's agent on the CPU, and its policy."""
+    saved = load_checkpoint(run_dir)
+    require(saved, f"{run_dir} has no checkpoint.pt. Give the folder of a saved run.")
+    args = Args(run_dir=run_dir, compile=False)
+    agent = CQL(len(saved["agent"]["network.head.bias"]) // args.num_quantiles, args)
+    restore(agent, saved)
+    return agent, Policy(agent)
 
 
 @torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
+def evaluate(args: Args, agent: CQL, policy: Policy, run_name: str) -> Metrics:
     """Play one game in each environment. Taking the first to finish would favour short games."""
-    args = cast(Args, agent.args)
     games = args.eval_episodes
     rng = np.random.default_rng(args.seed)
     seed = int(rng.integers(2**30))
@@ -639,7 +594,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
     clipped = np.zeros(games)  # the dataset and Q count rewards clipped to [-1, 1]
     discounted = np.zeros(games)
     first_game = []  # its actions, for the video
-    with closing(_plumbing.make_envs(args.env_id, games)) as envs:
+    with closing(make_envs(args.env_id, games)) as envs:
         obs, _ = envs.reset(seed=seed)
         start_q = agent.network(torch.tensor(obs, device=agent.device)).mean(dim=2)
         for step in range(args.eval_max_steps):
@@ -656,7 +611,7 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
             if not playing.any():
                 break
     if args.capture_video:
-        _plumbing.film(args.env_id, seed, first_game, run_dir)
+        film(args.env_id, seed, first_game, Path("videos", run_name, f"{agent.steps}.mp4"))
     return {
         "eval/episodic_return": returns.mean().item(),
         "eval/clipped_return": clipped.mean().item(),
@@ -665,250 +620,241 @@ def evaluate(agent: CQL, policy: Policy, run_dir: Path) -> Metrics:
     }
 
 
-def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
-    """Load a saved run's agent on the CPU, and its policy."""
-    weights, step = _plumbing.load_run(run_dir)
-    args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
-    agent = CQL(len(weights["network.head.bias"]) // args.num_quantiles, args)
-    network = agent.network if args.policy_tau == 1 else _averaged_network(agent, args.policy_tau)
-    agent.load_state_dict(weights)
-    agent._steps_taken = step
-    return agent, Policy(network)
+def film(env_id: str, seed: int, actions: list[np.ndarray], path: Path) -> None:
+    """Replay a game from its seed and actions, and save it in colour at its full size."""
+    from moviepy.video.io.ffmpeg_writer import FFMPEG_VideoWriter
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    envs = make_envs(env_id, 1, grayscale=False, img_height=210, img_width=160)
+    with closing(envs), FFMPEG_VideoWriter(str(path), (160, 210), fps=15) as video:
+        envs.reset(seed=seed)
+        for action in actions:
+            obs, *_ = envs.step(action)
+            video.write_frame(obs[0, -1])
 
 
-# --- The command line ---
-
-MEMORY_FLAGS = "--data-fraction, --num-checkpoints, --batch-size or --num-quantiles"
-SHORTER = "Add --quick for a run of minutes, or --no-cuda to hide this warning."
-
-
-def parse_args(argv: list[str]) -> Args:
-    """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
-    return _plumbing.parse_args(Args, argv)
-
-
-def cli() -> None:
-    """Run `main` from the command line, showing errors as short messages."""
-    with _plumbing.as_a_program(MEMORY_FLAGS):
-        main(parse_args(sys.argv[1:]))
+def signs_of_divergence(args: Args, metrics: Metrics) -> Iterator[str]:
+    """Yield a warning if Q is outside the range that rewards clipped to [-1, 1] allow."""
+    limit = 1 / (1 - args.gamma)
+    q = metrics.get("losses/q_values", 0)
+    if q > 1 + 1.1 * limit:
+        yield f"Q is above {limit:.4g}, the most that the rewards allow. Raise --cql-alpha."
+    if q < -1 - 1.1 * limit:
+        remedy = "Lower --learning-rate, or lower --cql-alpha if it is large."
+        yield f"Q is below {-limit:.4g}, the least that the rewards allow. {remedy}"
 
 
-# --- Plain plumbing, for when this file is copied alone. You can skip it, as none of it is CQL. ---
-
-gym.register_envs(ale_py)
-_GAMES = {spec.name.lower(): spec.name for spec in gym.registry.values() if spec.namespace == "ALE"}
-_Rows = tuple[np.ndarray, ...]  # a replay checkpoint's frames, actions, rewards and terminal flags
-
-
-class _Refusal(Exception):
-    """Something that this file cannot do alone."""
-
-
-def _insist(condition: object, rule: str) -> None:
-    """Refuse to go on unless `condition` holds."""
-    if not condition:
-        raise _Refusal(f"Without the package cql_utils, {rule}.")
+def print_summary(metrics: Metrics, stats: "Stats", folder: Path) -> None:
+    """Print the dataset's return and the policy's, and the predicted and the actual value."""
+    data = "no whole episode" if stats.mean_return is None else f"return {stats.mean_return:.1f}"
+    clipped = f"{metrics['eval/clipped_return']:.1f} clipped as in the dataset"
+    predicted = metrics["eval/q_estimate"]
+    print(f"Data:    {data}")
+    print(f"Policy:  return {metrics['eval/episodic_return']:.1f}, or {clipped}")
+    print(f"Value:   predicted {predicted:.2f}, actual {metrics['eval/discounted_return']:.2f}")
+    print(f"Outputs: {folder}")
 
 
-class _PlainPlumbing:
-    """The simplest settings, emulator, dataset and folder. It refuses what cql_utils repairs."""
+# --- The emulator ---
 
-    def set_up_script(self, names: dict[str, Any]) -> None:
-        """Make `Args`, among the script's `names`, fill in from the preset what it is not given."""
-        plain_init = names["Args"].__init__
-
-        def init_with_preset(args: Args, **given: Any) -> None:
-            plain_init(args, **(preset(given) | given))
-
-        names["Args"].__init__ = init_with_preset
-
-    def parse_args(self, cls: Any, argv: list[str]) -> Args:
-        """Parse the flags once to find the preset, and again with that preset as the defaults."""
-        first = tyro.cli(cls, args=[word for word in argv if word not in ("-h", "--help")])
-        given = {name: x for name, x in vars(first).items() if x != getattr(cls, name, None)}
-        return tyro.cli(cls, args=argv, default=cls(**given))
-
-    @contextmanager
-    def as_a_program(self, memory_flags: str) -> Iterator[None]:
-        """Show a refusal without a traceback."""
-        try:
-            yield
-        except (_Refusal, OSError) as error:
-            sys.exit(f"Error: {error}")
-
-    def check_settings(self, args: Args) -> None:
-        """Refuse the flags that need cql_utils, and values that cannot work."""
-        for name in ["track", "capture_video", "keep_policies"]:
-            _insist(not getattr(args, name), f"--{name.replace('_', '-')} is not available")
-        for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size"]:
-            _insist(getattr(args, name) > 0, f"--{name.replace('_', '-')} must be positive")
-        _insist(args.cql_alpha >= 0, "--cql-alpha must be at least 0")
-        _insist(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1")
-        _insist(0 < args.data_fraction <= 1, "--data-fraction must be above 0 and at most 1")
-        _insist(1 <= args.num_checkpoints <= 50, "--num-checkpoints must be from 1 to 50")
-
-    def prepare(self, args: Args, *_: object) -> tuple[Path, torch.device]:
-        """Choose a folder that holds no earlier run, and the device."""
-        name = re.sub(r"[^\w.-]", "_", f"{args.env_id}__{args.exp_name}__{args.seed}")
-        run_dir = Path(args.run_dir or f"runs/{name}__{time.time_ns() // 10**6}").expanduser()
-        _insist(not any(run_dir.glob("*")), f"no run can be resumed, so {run_dir} must be empty")
-        device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
-        print(f"Run: on {device}, with {args}")
-        return run_dir, device
-
-    def make_envs(self, env_id: str, num_envs: int) -> Any:
-        """Create copies of a game as Dopamine does: whole games, with sticky actions."""
-        protocol: dict = dict(noop_max=0, use_fire_reset=False, reward_clipping=False)
-        gym_id = f"ALE/{_game(env_id)}-v5"
-        return gym.make_vec(gym_id, num_envs, num_threads=torch.get_num_threads(), **protocol)
-
-    def open_env(self, args: Args, run_dir: Path) -> closing:
-        """Create one copy of the game."""
-        return closing(self.make_envs(args.env_id, 1))
-
-    def load(self, args: Args, num_actions: int) -> tuple[list[np.ndarray], _Stats]:
-        """Return the dataset's columns in the order of Replay, and its statistics."""
-        pixels = bytearray()  # it grows in place, where joining arrays would double the memory
-        columns = []
-        returns: list[float] = []
-        for number in tqdm(range(args.num_checkpoints), "Loading", leave=False):
-            if args.dataset is None:
-                _insist(args.env_id == "breakout-demo", f"{args.env_id} needs --dataset FOLDER")
-                frames, actions, rewards, terminals = self._record_demo(args, number)
-            else:
-                frames, actions, rewards, terminals = _read_checkpoint(args, number)
-            _insist(np.isin(actions, range(num_actions)).all(), "actions must be this game's")
-            _insist(np.isfinite(rewards).all(), "rewards must be finite")
-            _insist(terminals.mean() <= 0.5, "most rows must not be terminal")
-
-            # A state is four frames of one episode, and its next state needs one more frame.
-            rows = np.arange(3, len(frames) - 1)
-            rows = rows[~(terminals[rows - 3] | terminals[rows - 2] | terminals[rows - 1])]
-            _insist(len(rows), "each checkpoint must give a transition, so raise --data-fraction")
-            columns.append((actions, rewards, terminals, len(pixels) // (84 * 84) + rows))
-            pixels += frames.data
-
-            # The first episode is whole only if the three blank frames before it are here.
-            its_returns = np.diff(rewards.cumsum()[terminals], prepend=0).tolist()
-            returns += its_returns[1:] if frames[:3].any() else its_returns
-
-        frames = np.frombuffer(pixels, np.uint8).reshape(-1, 84, 84)
-        actions, rewards, terminals, valid = map(np.concatenate, zip(*columns))
-        stats: dict[str, Any] = dict(transitions=len(valid), episodes=len(returns))
-        stats["mean_return"] = sum(returns) / len(returns) if returns else None
-        arrays = [frames, actions.astype("i8"), rewards.astype("f4"), terminals.astype("f4"), valid]
-        return arrays, stats
-
-    def _record_demo(self, args: Args, number: int) -> _Rows:
-        """Record Breakout, played by `_follow_ball` with 15% random actions."""
-        size = _refuse_too_many(round(args.data_fraction * 1_000_000), args)
-        rng = np.random.default_rng(50 * (args.data_run - 1) + number)
-        envs = self.make_envs("Breakout", 1)
-        rows: list[tuple] = []
-        over = True
-        while len(rows) < size:
-            if over:
-                obs, _ = envs.reset(seed=int(rng.integers(2**20)))
-                rows += [(np.zeros((84, 84), np.uint8), 0, 0.0, False)] * 3
-            frame = obs[0, -1].copy()
-            action = int(rng.integers(4)) if rng.random() < 0.15 else _follow_ball(frame)
-            obs, rewards, terminated, truncated, _ = envs.step(np.array([action]))
-            over = terminated[0] or truncated[0]
-            rows.append((frame, action, np.sign(rewards[0]), over))
-        return tuple(np.array(column) for column in zip(*rows[:size]))
-
-    def home_for(self, size: int, device: torch.device) -> torch.device:
-        """Keep a dataset of `size` bytes on the GPU only if that leaves 2 GB free."""
-        if device.type == "cuda" and size + 2e9 > torch.cuda.mem_get_info(device)[0]:
-            return torch.device("cpu")
-        return device
-
-    @contextmanager
-    def open_run(
-        self, run_dir: Path, agent: CQL, policy: Policy, data: Replay, stats: _Stats
-    ) -> Iterator["_PlainRun"]:
-        """Create the run's folder, with its settings, a copy of this script and a log."""
-        from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
-
-        run_dir.mkdir(parents=True, exist_ok=True)
-        with open(run_dir / "run.json", "x") as file:  # this fails if another run came first
-            json.dump({"args": vars(agent.args), "dataset": stats}, file, indent=2, default=str)
-        if "__file__" in globals():  # a notebook has none
-            shutil.copyfile(__file__, run_dir / f"{Path(__file__).stem}.from-step-0.py")
-        with SummaryWriter(run_dir) as writer:
-            yield _PlainRun(run_dir, writer, policy, cast(Args, agent.args).total_timesteps)
-
-    def finite_means(self, measured: dict[str, Tensor], step: int) -> Metrics:
-        """Return the mean of each tensor, and stop the run if any is not finite."""
-        metrics = {name: values.float().mean().item() for name, values in measured.items()}
-        if not all(map(math.isfinite, metrics.values())):
-            raise _Refusal(f"The loss is not finite at step {step}. Lower the learning rate.")
-        return metrics
-
-    def print_summary(self, metrics: Metrics, data_return: float | None, _: None) -> None:
-        """Print the dataset's return and the policy's, and the predicted and actual value."""
-        data = "no whole episode" if data_return is None else f"return {data_return:.1f}"
-        clipped = f"{metrics['eval/clipped_return']:.1f} clipped as in the dataset"
-        predicted = metrics["eval/q_estimate"]
-        print(f"Data:    {data}")
-        print(f"Policy:  return {metrics['eval/episodic_return']:.1f}, or {clipped}")
-        print(f"Value:   predicted {predicted:.2f}, actual {metrics['eval/discounted_return']:.2f}")
-
-    def load_run(self, run_dir: str | Path) -> None:
-        """Refuse, because a plain run saves no checkpoint."""
-        _insist(False, "no agent can be loaded, so use torch.export.load on policy.pt2")
+GAMES = {spec.name.lower(): spec.name for spec in gym.registry.values() if spec.namespace == "ALE"}
 
 
-class _PlainRun:
-    """A run's folder, which receives its metrics and its policy. It has no checkpoint."""
-
-    def __init__(self, folder: Path, writer: Any, policy: Policy, total_steps: int) -> None:
-        self.folder = folder
-        self.writer = writer
-        self.policy = policy
-        self.total_steps = total_steps
-        self.step = 0  # the step of the latest evaluation
-        self.history: list[Metrics] = []
-        self.started = time.perf_counter()
-
-    def show_progress(self, steps: Iterable) -> Iterable:
-        """Wrap the training steps in a progress bar."""
-        return tqdm(steps, total=self.total_steps, mininterval=1)
-
-    def log(self, step: int, metrics: Metrics) -> None:
-        """Write the metrics, and the speed since the latest evaluation, to TensorBoard."""
-        speed = (step - self.step) / (time.perf_counter() - self.started)
-        self.latest = metrics | {"charts/SPS": speed}
-        for name, value in self.latest.items():
-            self.writer.add_scalar(name, value, step)
-
-    def save(self, step: int, evaluation: Metrics) -> None:
-        """Record an evaluation, and export the policy."""
-        for name, value in evaluation.items():
-            self.writer.add_scalar(name, value, step)
-        tqdm.write(f"Step {step:,}: return {evaluation['eval/episodic_return']:.1f}")
-        self.history.append({"step": step} | self.latest | evaluation)
-        with open(self.folder / "metrics.jsonl", "a") as file:
-            print(json.dumps(self.history[-1]), file=file)
-
-        on_cpu = copy.deepcopy(self.policy).cpu().requires_grad_(False)
-        any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
-        exported = torch.export.export(on_cpu, (on_cpu.example,), dynamic_shapes=any_batch_size)
-        torch.export.save(exported, self.folder / "policy.pt2")
-        self.step = step
-        self.started = time.perf_counter()
-
-
-def _game(env_id: str) -> str:
+def game_name(env_id: str) -> str:
     """Return the emulator's name for a game, from any usual spelling."""
-    if env_id == "breakout-demo":
-        return "Breakout"
     key = re.sub(r"^ale/|(noframeskip|deterministic)?-v\d$|_", "", env_id.lower())
-    _insist(key in _GAMES, f"--env-id must be an Atari game or breakout-demo, not {env_id}")
-    return _GAMES[key]
+    if env_id == "breakout-demo":
+        key = "breakout"
+    if key not in GAMES:
+        (nearest,) = difflib.get_close_matches(key, GAMES, n=1, cutoff=0)
+        problem = f"--env-id must be an Atari game or breakout-demo, not {env_id}."
+        raise UserError(f"{problem} The nearest game is {GAMES[nearest]}.")
+    return GAMES[key]
 
 
-def _follow_ball(frame: np.ndarray) -> int:
+def make_envs(env_id: str, num_envs: int, **options: Any) -> Any:
+    """Create copies of a game as Dopamine does: whole games, with sticky actions."""
+    gym.register_envs(ale_py)
+    options |= dict(noop_max=0, use_fire_reset=False, reward_clipping=False)
+    gym_id = f"ALE/{game_name(env_id)}-v5"
+    return gym.make_vec(gym_id, num_envs, num_threads=torch.get_num_threads(), **options)
+
+
+# --- The dataset ---
+
+
+class Row(NamedTuple):
+    """One step of a game, as every source of data yields it."""
+
+    frame: np.ndarray  # [84, 84], the newest of the four frames in the observation
+    action: int
+    reward: float
+    terminal: bool
+    is_last: bool  # the episode, or the recorded piece of it, ends here
+
+
+class Source(NamedTuple):
+    """One replay checkpoint, whose rows are read only as they are needed."""
+
+    name: str
+    size: int  # the most rows that it yields
+    rows: Iterator[Row]
+
+
+@dataclass(kw_only=True)
+class Stats:
+    """What a run knows about its dataset. It is saved in run.json."""
+
+    transitions: int
+    episodes: int  # only whole episodes are counted
+    mean_return: float | None
+    checksum: int  # these two show whether a continued run has the same data
+    frames_checksum: int
+
+
+# As in Dopamine, three blank rows go before an episode, to fill its first stacks of frames.
+PADDING = 3 * [Row(np.zeros((84, 84), np.uint8), 0, 0.0, False, False)]
+REPAIR = "Restore the file or, if you recorded it yourself, see the layout in docs/your-data.md."
+
+
+def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, Stats]:
+    """Load the start of each replay checkpoint into one dataset, and compute its statistics."""
+    sources = list(open_sources(args))
+    capacity = sum(source.size for source in sources)
+    remedy = "Lower --data-fraction or --num-checkpoints."
+    require_memory(1e9 + capacity * 84 * 84, "This dataset", remedy)
+
+    # The frames are filled in place, because joining them afterwards would double the memory.
+    frames = np.zeros((capacity, 84, 84), np.uint8)
+    start = 0
+    parts = []
+    returns = []
+    for source in tqdm(sources, "Loading", leave=False):
+        actions, rewards, terminals, is_last = read_source(source, frames[start:], num_actions)
+
+        # A state is four frames of one episode. Unless it is terminal, it needs a fifth.
+        rows = np.arange(3, len(actions) - 1)
+        has_state = ~(is_last[rows - 3] | is_last[rows - 2] | is_last[rows - 1])
+        rows = rows[has_state & (terminals[rows] | ~is_last[rows])]
+        require(len(rows), f"{source.name} gave no transitions. Raise --data-fraction.")
+        parts.append((actions, rewards, terminals, start + rows))
+
+        is_padded = not frames[start : start + 3].any()
+        returns += whole_returns(rewards, terminals, is_last, is_padded)
+        start += len(actions)
+
+    frames = frames[:start]
+    actions, rewards, terminals, valid = map(np.concatenate, zip(*parts))
+    require(frames.max() != 1, "The frames hold only 0 and 1. Save pixel values from 0 to 255.")
+    if game_name(args.env_id) == "Pong":
+        rewards = align_pong_rewards(rewards, terminals)
+    columns = [actions, rewards, terminals.astype(np.float32), valid]
+
+    # The demo is recorded anew for each run, and may vary with the emulator.
+    is_demo = args.env_id == "breakout-demo" and args.dataset is None
+    stats = Stats(
+        transitions=len(valid),
+        episodes=len(returns),
+        mean_return=sum(returns) / len(returns) if returns else None,
+        checksum=0 if is_demo else sum(zlib.crc32(column.data) for column in columns),
+        frames_checksum=0 if is_demo else zlib.crc32(frames.data),
+    )
+
+    # Keep the dataset on the GPU only if that leaves 2 GB free.
+    fits = device.type == "cuda" and frames.nbytes + 2e9 < torch.cuda.mem_get_info(device)[0]
+    tensors = (torch.from_numpy(x).to(device if fits else "cpu") for x in [frames, *columns])
+    return Replay._make([*tensors, device]), stats
+
+
+def open_sources(args: Args) -> Iterator[Source]:
+    """Yield a source for each replay checkpoint: from --dataset, the demo or the download."""
+    size = round(args.data_fraction * CHECKPOINT_ROWS)
+    if args.dataset is not None:
+        files = find_files(args.dataset, game_name(args.env_id), args.data_run)
+        numbers = list(files)[: args.num_checkpoints]
+        print(f"Reading {args.data_fraction:.2%} of each of the replay checkpoints {numbers}.")
+        for number in numbers:
+            path = files[number]
+            if path.suffix == ".gz":
+                rows = round(args.data_fraction * load_array(path).size)
+                yield Source(str(path), rows, read_dqn_replay(path, rows))
+            else:
+                yield Source(str(path), size, islice(read_unplugged(path, number), size))
+    elif args.env_id == "breakout-demo":
+        for number in range(min(args.num_checkpoints, 50)):
+            seed = 50 * (args.data_run - 1) + number
+            yield Source("The demo", size, islice(record_demo(seed), size))
+    else:
+        game = game_name(args.env_id)
+        count = 49 if game in ("Carnival", "Gravitar", "StarGunner") else 50
+        for number in range(min(args.num_checkpoints, count)):
+            name = f"{game}/run_{args.data_run}-{number:05d}-of-{count:05d}"
+            yield Source(name, size, islice(read_hosted(name, number), size))
+
+
+def read_source(source: Source, frames: np.ndarray, num_actions: int) -> list[np.ndarray]:
+    """Copy a source's frames into the start of `frames`, and return its other four columns."""
+    steps = np.zeros((source.size, 4))
+    count = 0
+    with explain(f"Cannot use {source.name}", REPAIR):
+        for frame, *step in source.rows:
+            frames[count] = frame
+            steps[count] = step
+            count += 1
+    actions, rewards, terminals, is_last = steps[:count].T
+
+    is_known = np.isin(actions, range(num_actions))
+    if not is_known.all():
+        problem = f"{source.name} has action {actions[is_known.argmin()]:g}"
+        raise UserError(f"{problem}, but this game has 0 to {num_actions - 1}. Check --env-id.")
+    require(np.isfinite(rewards).all(), f"The rewards for {source.name} are not all finite.")
+    require(
+        np.isin(terminals, [0, 1]).all() and terminals.sum() <= count / 2,
+        f"The terminal flags for {source.name} must be 1 in an episode's last row, and else 0.",
+    )
+    clipped = rewards.clip(-1, 1).astype(np.float32)
+    return [actions.astype(np.int64), clipped, terminals == 1, is_last == 1]
+
+
+def whole_returns(
+    rewards: np.ndarray, terminals: np.ndarray, is_last: np.ndarray, is_padded: bool
+) -> list[float]:
+    """Compute the return of each episode that a replay checkpoint holds from start to end."""
+    returns = np.diff(rewards.cumsum()[is_last], prepend=0)
+    is_whole = terminals[is_last]
+    if not is_padded:  # with no blank rows before it, the first began in an earlier checkpoint
+        is_whole[:1] = False
+    return returns[is_whole].tolist()
+
+
+def align_pong_rewards(rewards: np.ndarray, terminals: np.ndarray) -> np.ndarray:
+    """Shift Pong's rewards if they are stored one row early, as in some exports of RL Unplugged."""
+    # The last point ends the game, so its reward belongs in the terminal row.
+    last_rows = np.flatnonzero(terminals)
+    early = np.count_nonzero(rewards[last_rows - 1])
+    if rewards[last_rows].any() or early <= max(1, len(last_rows) / 2):
+        return rewards
+    print("The rewards are stored one row early, so they are shifted by one row.")
+    return np.roll(rewards, 1)
+
+
+def record_demo(seed: int) -> Iterator[Row]:
+    """Yield rows of Breakout endlessly, played by `follow_ball` with 15% random actions."""
+    rng = np.random.default_rng(seed)
+    envs = make_envs("Breakout", 1)
+    while True:
+        obs, _ = envs.reset(seed=int(rng.integers(2**20)))
+        yield from PADDING
+        is_over = False
+        while not is_over:
+            frame = obs[0, -1].copy()
+            action = int(rng.integers(4)) if rng.random() < 0.15 else follow_ball(frame)
+            obs, rewards, terminated, truncated, _ = envs.step(np.array([action]))
+            is_over = terminated[0] or truncated[0]
+            yield Row(frame, action, rewards[0], is_over, is_over)
+
+
+def follow_ball(frame: np.ndarray) -> int:
     """Move Breakout's paddle right (2) or left (3) to get under the ball, or else fire (1)."""
     ball = np.flatnonzero(frame[39:75, 5:79].any(axis=0))
     paddle = np.flatnonzero(frame[76, 5:79])
@@ -917,77 +863,544 @@ def _follow_ball(frame: np.ndarray) -> int:
     return 2 if ball.mean() > paddle.mean() else 3
 
 
-def _refuse_too_many(size: int, args: Args) -> int:
-    """Return `size`, unless that many frames from each checkpoint would not fit in memory."""
-    needed = size * 84 * 84 * (args.num_checkpoints + 1)
-    rule = f"the frames must fit in memory, so lower --data-fraction ({needed / 1e9:.1f} GB)"
-    _insist(needed < psutil.virtual_memory().total, rule)
-    _insist(size > 0, "--data-fraction must leave some rows")
-    return size
+# --- File formats and the download. None of this is CQL, so you can skip it. ---
+
+HOST = "https://storage.googleapis.com/rl_unplugged/atari_episodes_ordered"
+LAYOUTS = [  # the end of a replay checkpoint's path or, if it has several files, of its actions'
+    r"/((?P<run>\d+)/replay_logs/)?\$store\$_action_ckpt\.(?P<number>\d+)\.gz$",  # DQN Replay
+    r"/((?P<run>\d+)/)?(?P<number>\d+)/action\.gz$",  # the same files, as d4rl-atari names them
+    r"/run_(?P<run>\d+)-(?P<number>\d+)-of-\d+$",  # RL Unplugged
+]
 
 
-def _find_folder(args: Args) -> Path:
-    """Find the folder of this game's and this run's files, at or below --dataset."""
-    root = Path(str(args.dataset)).expanduser().absolute()
-    game = _game(args.env_id)
-    run = f"{args.data_run}/replay_logs"
-    for below in ["", "replay_logs", run, game, f"{game}/{run}", f"dqn/{game}/{run}"]:
-        folder = root / below
-        if any(folder.glob("$store$_action_ckpt.*.gz")):
-            games = {_GAMES.get(part.lower(), game) for part in folder.parts[-3:]}
-            runs = set(re.findall(r"/(\d+/replay_logs)$", folder.as_posix()))
-            matches = games == {game} and runs <= {run}
-            _insist(matches, f"{folder} must match --env-id and --data-run")
-            return folder
-    raise _Refusal(f"Without the package cql_utils, {root} must hold DQN Replay's own files.")
+def find_files(folder: str, game: str, run: int) -> dict[int, Path]:
+    """Find the replay checkpoints of a game and a run below `folder`, in order of their numbers."""
+    root = Path(os.path.expanduser(folder)).absolute()
+    found: dict[int, Path] = {}
+    others = []
+    for name in sorted(glob.glob("**/*", root_dir=root, recursive=True)):
+        path = root / name
+        for match in filter(None, (re.search(layout, path.as_posix()) for layout in LAYOUTS)):
+            games = [GAMES[part.lower()] for part in path.parts[-4:] if part.lower() in GAMES]
+            if games[-1:] not in ([], [game]) or int(match["run"] or run) != run:
+                others.append(path)
+                continue
+            first = found.setdefault(int(match["number"]), path)
+            require(first == path, f"{root} has both {first} and {path}. Give the folder of one.")
+
+    remedy = "See the layouts in docs/datasets.md."
+    if others:
+        remedy = f"It has {others[0]}, so check --env-id and --data-run."
+    require(found, f"{root} holds no replay files of {game}, run {run}. {remedy}")
+    if len(found) > 1 and max(found) == 50:  # that one is a dump of the buffer at the run's end
+        del found[50]
+    return dict(sorted(found.items()))
 
 
-def _read_checkpoint(args: Args, number: int) -> _Rows:
-    """Read the start of one replay checkpoint, which has a gzipped .npy file for each column."""
-    folder = _find_folder(args)
+def own_log_sizes(given: dict[str, Any]) -> list[int]:
+    """List the rows in each replay checkpoint of --dataset, or nothing if it is DQN Replay."""
+    if given.get("dataset") is None:
+        return []
+    game = game_name(given.get("env_id", Args.env_id))
+    paths = list(find_files(given["dataset"], game, given.get("data_run", Args.data_run)).values())
+    if paths[0].suffix != ".gz" or load_array(paths[0]).size == CHECKPOINT_ROWS:
+        return []
+    return [load_array(path).size for path in paths]
 
-    def open_file(name: str) -> gzip.GzipFile:
-        return gzip.open(folder / f"{name}_ckpt.{number}.gz")
 
-    def read(name: str) -> np.ndarray:
-        with open_file(name) as file:
-            return np.load(file).ravel()
+def load_array(path: Path) -> np.ndarray:
+    """Load a gzipped .npy file as a flat array. Nothing is ever unpickled."""
+    with explain(f"Cannot use {path}", REPAIR):
+        return np.load(io.BytesIO(gzip.decompress(path.read_bytes()))).ravel()
 
+
+def read_dqn_replay(actions_path: Path, size: int) -> Iterator[Row]:
+    """Yield up to `size` rows of a replay checkpoint, from a gzipped .npy file for each column."""
+
+    def path_of(column: str) -> Path:
+        return actions_path.with_name(actions_path.name.replace("action", column))
+
+    actions = load_array(actions_path)
+    rewards = load_array(path_of("reward"))
+    terminals = load_array(path_of("terminal"))
+    capacity = len(actions)
+    for column, values in {"reward": rewards, "terminal": terminals}.items():
+        problem = (
+            f"{path_of(column)} has {len(values)} rows, but {actions_path.name} has {capacity}."
+        )
+        require(len(values) == capacity, f"{problem} {REPAIR}")
+
+    # The buffer is circular. The rows after its newest one are old, or were never written.
+    count_path = actions_path.with_name(actions_path.name.replace("$store$_action", "add_count"))
+    has_count = count_path != actions_path and count_path.exists()
+    filled = capacity
+    if has_count:
+        with explain(f"Cannot use {count_path}", REPAIR):
+            filled = (int(load_array(count_path).item()) - 1) % capacity + 1
+
+    frames_path = path_of("observation")
+    with explain(f"Cannot use {frames_path}", REPAIR), gzip.open(frames_path) as file:
+        np.lib.format.read_magic(file)
+        layout = np.lib.format.read_array_header_1_0(file)
+        if layout != ((capacity, 84, 84), False, np.uint8):
+            raise ValueError(f"it must hold uint8 frames [{capacity}, 84, 84], in C order")
+        sent = 0
+        for i in range(filled):
+            if sent >= size:
+                break
+            frame = np.frombuffer(file.read(84 * 84), np.uint8).reshape(84, 84)
+            # With no count, blank frames were written only if a frame that is not blank follows.
+            if has_count or frame.any():
+                for row in range(sent, min(i + 1, size)):
+                    its_frame = frame if row == i else np.zeros_like(frame)
+                    yield Row(its_frame, actions[row], rewards[row], terminals[row], terminals[row])
+                sent = i + 1
+        if size == capacity:
+            file.seek(0, os.SEEK_END)  # gzip verifies its checksum only at the end of the file
+
+
+def read_unplugged(gzipped: Any, number: int) -> Iterator[Row]:
+    """Yield the rows of replay checkpoint `number` from a path or a file of RL Unplugged."""
+    if number == 0:  # a later checkpoint may start in the middle of an episode
+        yield from PADDING
+    for record in read_records(gzipped):
+        episode = parse_example(record)
+        require(
+            episode.keys() >= {"observations", "actions", "clipped_rewards", "discounts"},
+            f"A record holds {', '.join(sorted(episode))}, but we read only RL Unplugged's layout "
+            "atari_episodes_ordered, which has an episode in each record.",
+        )
+        pngs = episode["observations"]
+        actions = episode["actions"][0]  # each is below 128, and so takes one byte
+        rewards = np.frombuffer(episode["clipped_rewards"][0], "<f4")
+        discounts = np.frombuffer(episode["discounts"][0], "<f4")
+        steps = zip(pngs, actions, rewards, discounts, strict=True)
+        for count, (png, action, reward, discount) in enumerate(steps, start=1):
+            frame = np.asarray(Image.open(io.BytesIO(png)))
+            yield Row(frame, action, reward, discount == 0, count == len(pngs))
+        yield from PADDING
+
+
+def read_records(gzipped: Any) -> Iterator[bytes]:
+    """Yield the records of a gzipped TFRecord file. Each has its length, and then its content."""
+
+    def read_verified(size: int) -> bytes:
+        content = file.read(size)
+        crc = crc32c.crc32c(content)
+        rotated = (crc >> 15) | (crc << 17)
+        if file.read(4) != ((rotated + 0xA282EAD8) % 2**32).to_bytes(4, "little"):
+            raise ValueError("a record is cut short, or has the wrong checksum")
+        return content
+
+    with gzip.open(gzipped) as file:
+        while file.tell() == 0 or file.peek(1):  # an empty file is an error too
+            length = int.from_bytes(read_verified(8), "little")
+            yield read_verified(length)
+
+
+def parse_example(record: bytes) -> dict[str, list[bytes]]:
+    """Unpack a tf.train.Example, which is protobuf messages nested five deep."""
+
+    def parts(message: bytes) -> list[bytes]:
+        return [part.data for part in UnknownFieldSet(Empty.FromString(message))]
+
+    (features,) = parts(record)
+    episode = {}
+    for entry in parts(features):
+        name, feature = parts(entry)
+        (values,) = parts(feature)
+        episode[name.decode()] = parts(values)
+    return episode
+
+
+def read_hosted(name: str, number: int) -> Iterator[Row]:
+    """Yield the rows of a file of RL Unplugged, downloading only as much of it as is read."""
+    whole = Path(os.environ.get("ATARI_DATASET_DIR") or "~/.cache/cql/atari", name).expanduser()
+    prefix = whole.with_suffix(".prefix")
+    url = f"{(os.environ.get('ATARI_DATASET_URL') or HOST).rstrip('/')}/{name}"
+    path = whole if whole.exists() else prefix
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
     try:
-        actions = read("$store$_action")
-        rewards = read("$store$_reward")
-        terminals = read("$store$_terminal")
-        capacity = len(actions)
-        size = round(args.data_fraction * capacity)
-        # The buffer is circular. Its rows after the newest one are old, or were never written.
-        has_count = (folder / f"add_count_ckpt.{number}.gz").exists()
-        if has_count:
-            size = min(size, (int(read("add_count")[0]) - 1) % capacity + 1)
-        with open_file("$store$_observation") as file:
-            np.lib.format.read_magic(file)
-            layout = np.lib.format.read_array_header_1_0(file)
-            _insist(layout == ((capacity, 84, 84), False, np.uint8), "each row needs a uint8 frame")
-            pixels = file.read(_refuse_too_many(size, args) * 84 * 84)
-        frames = np.frombuffer(pixels, np.uint8).reshape(size, 84, 84)
-    except (OSError, ValueError, EOFError, zlib.error) as error:
-        _insist(False, f"each of --num-checkpoints must be whole, and {number} is not ({error})")
-    _insist(len(rewards) == len(terminals) == capacity, "each file must have the same length")
-    _insist(has_count or frames[-1].any(), "a buffer with no add_count file must be full")
-    return frames, actions[:size], rewards[:size], terminals[:size] != 0
+        with path.open("rb") as file:
+            yield from read_unplugged(file if path == whole else GrowingFile(file, url), number)
+    except (ValueError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+        path.unlink(missing_ok=True)
+        problem = f"{path}, from {url}, was damaged ({error}) and has been removed."
+        raise UserError(f"{problem}\nRepeat the command to download it again.") from error
+    with suppress(OSError):  # the cache may be read-only, or another run may have done this
+        path.replace(whole)
 
 
-# --- Use the plumbing of cql_utils if that package is installed, or is beside this file. ---
+class GrowingFile:
+    """The cached start of a hosted file. Reading past its end downloads more of it."""
 
-if "__file__" in globals() and Path(__file__).with_name("cql_utils").is_dir():
-    sys.path.append(str(Path(__file__).parent))  # Python does not look here inside a package
-try:
-    from cql_utils import _atari_plumbing as _plumbing
-except ModuleNotFoundError as error:
-    if error.name != "cql_utils":  # it is there, but broken
+    def __init__(self, file: io.BufferedReader, url: str) -> None:
+        self.file = file
+        self.downloads = self.download(url)
+
+    def read(self, size: int) -> bytes:
+        """Read up to `size` bytes. There are none only at the end of the hosted file."""
+        chunk = self.file.read(size)
+        while not chunk and next(self.downloads, None):
+            chunk = self.file.read(size)
+        return chunk
+
+    def download(self, url: str) -> Iterator[bytes]:
+        """Add the rest of `url` to the cached file, and pause after each chunk."""
+        start = self.file.tell()
+        remedy = "Repeat the command to continue, give --dataset, or try --env-id breakout-demo."
+        with explain(f"Could not download {url}", remedy), open(self.file.name, "r+b", 0) as cache:
+            try:
+                response = urlopen(Request(url, headers={"Range": f"bytes={start}-"}), timeout=30)
+            except HTTPError as error:
+                if error.code == 416:  # there is nothing after `start`
+                    return
+                raise
+            # A simple server sends the whole file. Runs that share the cache write the same bytes.
+            cache.seek(start if response.status == 206 else 0)
+            with response:
+                while chunk := response.read(2**16):
+                    cache.write(chunk)
+                    yield chunk
+                if response.length:
+                    raise ConnectionError("the host closed the connection")
+
+
+# --- The settings and the run folder. This section is the same in both scripts with networks. ---
+
+LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
+MAY_CHANGE = {  # the settings that may change when a run is continued
+    *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "dataset"),
+    *("run_dir", "exp_name", "cuda", "compile", "torch_deterministic", "capture_video"),
+    *("track", "wandb_project_name", "wandb_entity", "keep_policies"),
+}
+
+
+class UserError(Exception):
+    """An error that the user can fix. The command line shows it without a traceback."""
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse to go on unless `condition` holds."""
+    if not condition:
+        raise UserError(message)
+
+
+@contextmanager
+def explain(problem: str, remedy: str) -> Iterator[None]:
+    """Turn a library's error in the `with` block into a UserError, with its cause and a remedy."""
+    try:
+        yield
+    except (UserError, MemoryError):
         raise
-    _plumbing = _PlainPlumbing()
+    except Exception as error:
+        first_sentence = re.split(r"\. |\n", str(error))[0] or repr(error)
+        raise UserError(f"{problem} ({first_sentence}).\n{remedy}") from error
 
-_plumbing.set_up_script(globals())
+
+def require_memory(size: float, task: str, remedy: str) -> None:
+    """Refuse a task that needs more than the free memory, which is `size` bytes."""
+    free = psutil.virtual_memory().available
+    problem = f"{task} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
+    require(size < free, f"{problem} {remedy}")
+
+
+def flag(name: str) -> str:
+    """Return a setting's name on the command line, such as --cql-alpha for cql_alpha."""
+    return "--" + name.replace("_", "-")
+
+
+def check(args: Args, names: list[str], wanted: str, is_valid: Callable[[Any], bool]) -> None:
+    """Refuse any of the named settings whose value is not as `wanted`."""
+    for name in names:
+        value = getattr(args, name)
+        require(is_valid(value), f"{flag(name)} must be {wanted}, not {value}.")
+
+
+def plain_value(name: str, value: Any) -> Any:
+    """Convert a setting to one of Python's own types, since a checkpoint can hold no others."""
+    field: Field | None = Args.__dataclass_fields__.get(name)
+    if field is None:
+        raise UserError(f"This script has no setting called {name}.")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    with explain(f"{flag(name)} cannot be {value!r}", "Check its type."):
+        if hasattr(value, "item"):  # a number from NumPy or torch
+            value = value.item()
+        if field.type not in (bool, int, float):
+            return value
+        converted = field.type(float(value))
+        if field.type is not float and converted != float(value):
+            raise ValueError(f"it is not of type {field.type.__name__}")
+        return converted
+
+
+def layered_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Complete the `given` settings from the saved run if there is one, or else from the preset."""
+    given = {name: plain_value(name, value) for name, value in given.items()}
+    defaults = {field.name: field.default for field in fields(Args)}
+    saved = load_checkpoint(given.get("run_dir")).get("args")
+    # A setting that is newer than a saved run gets its plain default, and never a preset's.
+    return defaults | (saved or preset(given)) | given
+
+
+def parse_args(argv: list[str]) -> Args:
+    """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
+    words = [word for word in argv if word not in ("-h", "--help")]
+    parsed = vars(tyro.cli(Args, args=words))
+    flags = {re.sub(r"(?<=^--)no-|=.*", "", word.replace("_", "-")) for word in words}
+    args = Args(**{name: value for name, value in parsed.items() if flag(name) in flags})
+    if words != argv:
+        tyro.cli(Args, args=["--help"], default=args)
+    return args
+
+
+def set_up_torch(args: Args) -> torch.device:
+    """Choose the device, and print the settings of CQL and any others that are not the defaults."""
+    torch.backends.cudnn.deterministic = args.torch_deterministic
+    if args.compile:
+        torch.compiler.reset()  # or earlier runs in this process use up torch's recompilations
+    device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
+    if args.cuda and device.type == "cpu":
+        print("There is no GPU, so this run uses the CPU.")
+
+    shown = []
+    for name, value in asdict(args).items():
+        if name.startswith("cql_") or value != getattr(Args, name):
+            shown.append(f"{name}={value}")
+    print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
+    print(textwrap.fill(f"Settings: {', '.join(shown)}", 100, subsequent_indent="    "))
+    return device
+
+
+def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
+    """Return the checkpoint in `run_dir`, or an empty dict if there is none."""
+    if run_dir is None:
+        return {}
+    path = Path(os.path.expanduser(run_dir), "checkpoint.pt")
+    if not path.exists():
+        return {}
+    upgrade = f"If an early release saved it, run: python -m cql_utils.upgrade {path.parent}"
+    with explain(f"{path} is damaged", "Restore it, or use another --run-dir."):
+        try:
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise UserError(f"{path} cannot be loaded safely. {upgrade}") from None
+        is_ours = saved["format"] == 1 and saved["args"].keys() <= Args.__dataclass_fields__.keys()
+    require(is_ours, f"{path} was saved by another script or a newer release. Continue it there.")
+    require("policy_buffers" in saved, f"{path} lacks the policy's scaling. {upgrade}")
+    return saved
+
+
+def restore(agent: CQL, saved: dict[str, Any]) -> None:
+    """Give an agent the weights, the optimiser's state and the step count of a checkpoint."""
+    agent.load_state_dict(saved["agent"])
+    agent.optimizer.load_state_dict(saved["optimizer"])
+    agent.steps = saved["history"][-1]["step"]
+
+
+class Run:
+    """A run's folder, which holds its logs, its policy and the checkpoint that continues it."""
+
+    def __init__(self, args: Args) -> None:
+        """Choose the folder, and read its checkpoint if it has one. Nothing is written yet."""
+        task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
+        new_folder = f"runs/{task}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
+        self.args = args
+        self.folder = Path(os.path.expanduser(args.run_dir or new_folder))
+        self.name = self.folder.name
+        if self.name.isdigit():  # a sweep's folders are DATASET/VARIANT/SEED
+            self.name = "__".join(self.folder.absolute().parts[1:][-3:])
+        self.saved = load_checkpoint(self.folder)
+        self.history: list[Metrics] = list(self.saved.get("history", []))  # the evaluations
+        self.warned: set[str] = set()
+
+        remedy = "Use another --run-dir."
+        if self.saved:
+            began_with = vars(Args(run_dir=self.folder))
+            for name in sorted(began_with.keys() - MAY_CHANGE):
+                problem = f"This run began with {flag(name)} {began_with[name]}."
+                require(getattr(args, name) == began_with[name], f"{problem} {remedy}")
+        elif (self.folder / "policy.pt2").exists():
+            was_killed_while_saving = (self.folder / "checkpoint.pt.partial").exists()
+            problem = f"{self.folder} holds a policy but no checkpoint, so it cannot be continued."
+            require(was_killed_while_saving, f"{problem} {remedy}")
+
+    def resume(self, agent: CQL, stats: Stats) -> None:
+        """Restore the agent and the random number generators, if the run has a checkpoint."""
+        if not self.saved:
+            return
+        for name, value in self.saved["dataset"].items():
+            require(
+                not name.endswith("checksum") or value == getattr(stats, name),
+                f"The run in {self.folder} began with other data, or with a release that read "
+                "this data differently. Give the same --dataset, or use another --run-dir.",
+            )
+        restore(agent, self.saved)
+        torch.set_rng_state(self.saved["rng"])
+        if self.saved["cuda_rng"] is not None and agent.device.type == "cuda":
+            torch.cuda.set_rng_state(self.saved["cuda_rng"])
+
+    @contextmanager
+    def recording(self, stats: Stats) -> Iterator[None]:
+        """Lock the folder, describe the run in it, and open the logs and the progress bar."""
+        from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
+
+        self.folder.mkdir(parents=True, exist_ok=True)
+        in_use = f"Another run is using {self.folder}. Wait for it, or use another --run-dir."
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(self.folder / "run.lock", timeout=0))
+            except filelock.Timeout:
+                raise UserError(in_use) from None
+            # Another run may have come and gone while this one was loading its data.
+            require(
+                len(load_checkpoint(self.folder).get("history", [])) == len(self.history), in_use
+            )
+
+            step = int(self.history[-1]["step"]) if self.history else 0
+            self.describe(stats, step)
+            if self.args.track:
+                stack.enter_context(self.start_wandb())
+            # `purge_step` hides whatever a killed run logged after its last checkpoint.
+            self.writer = stack.enter_context(SummaryWriter(self.folder, purge_step=step + 1))
+            progress = tqdm(initial=step, total=self.args.total_timesteps, mininterval=1)
+            self.progress = stack.enter_context(progress)
+            self.last_log = step, time.perf_counter()
+            yield
+
+    def describe(self, stats: Stats, step: int) -> None:
+        """Write run.json, and a copy of the script that trains the run from `step` onwards."""
+        packages = reversed(list(importlib.metadata.distributions()))  # Python imports the first
+        versions = {package.name: package.version for package in packages}
+        description = {"args": asdict(self.args), "dataset": asdict(stats), "versions": versions}
+        files = {"run.json": json.dumps(description, indent=2).encode()}
+        if "__file__" in globals():  # a notebook has none
+            files[f"{Path(__file__).stem}.from-step-{step}.py"] = Path(__file__).read_bytes()
+        self.write(files)
+
+    def start_wandb(self) -> Any:
+        """Start or continue this folder's Weights & Biases run, which copies TensorBoard's log."""
+        id_file = self.folder / "wandb-id.txt"
+        remedy = f"Run `pip install wandb` and `wandb login`. To start a new run, delete {id_file}."
+        with explain("--track could not start", remedy):
+            import wandb
+
+            tracker = wandb.init(
+                project=self.args.wandb_project_name,
+                entity=self.args.wandb_entity,
+                id=id_file.read_text() if id_file.exists() else None,
+                resume="allow",
+                name=self.name,
+                config=asdict(self.args),
+                allow_val_change=True,
+                sync_tensorboard=True,
+                save_code=True,
+            )
+        self.write({id_file.name: tracker.id.encode()})
+        return tracker
+
+    def training_metrics(self, agent: CQL, loss: Tensor) -> Metrics:
+        """Average what the losses wrote to `agent.metrics`, and stop if the loss is not finite."""
+        metrics = {"losses/total": loss.item()}
+        for name, values in agent.metrics.items():
+            metrics[name] = values.float().mean().item()
+        require(
+            math.isfinite(metrics["losses/total"]),
+            f"The loss is not finite at step {agent.steps}, so training has stopped. Any earlier "
+            "checkpoint is kept. Lower the learning rate.",
+        )
+        last_step, last_time = self.last_log
+        metrics["charts/SPS"] = (agent.steps - last_step) / (time.perf_counter() - last_time)
+        return metrics
+
+    def warn_once(self, messages: Iterator[str]) -> None:
+        """Print each warning, unless this run has already given it."""
+        for message in messages:
+            if message not in self.warned:
+                self.warned.add(message)
+                tqdm.write(f"Warning: {message}", file=sys.stderr)
+
+    def log(self, step: int, metrics: Metrics) -> None:
+        """Write the metrics to TensorBoard, and show the latest return on the progress bar."""
+        for name, value in metrics.items():
+            self.writer.add_scalar(name, value, step)
+        if "eval/episodic_return" in metrics:
+            self.progress.set_postfix_str(f"return {metrics['eval/episodic_return']:.1f}")
+        self.last_log = step, time.perf_counter()
+
+    def save(self, agent: CQL, policy: Policy, stats: Stats, metrics: Metrics) -> None:
+        """Record an evaluation, export the policy, and save a checkpoint."""
+        self.history.append({"step": agent.steps} | metrics)
+        on_cpu = copy.deepcopy(policy).cpu().requires_grad_(False)
+        any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
+        exported = torch.export.export(on_cpu, (on_cpu.example,), dynamic_shapes=any_batch_size)
+        checkpoint = {
+            "format": 1,
+            "args": asdict(self.args),
+            "dataset": asdict(stats),
+            "history": self.history,
+            "agent": agent.state_dict(),  # every parameter and buffer of the agent
+            "policy_buffers": dict(on_cpu.named_buffers(recurse=False)),
+            "optimizer": agent.optimizer.state_dict(),
+            "rng": torch.get_rng_state(),
+            "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
+        }
+
+        # Serialise in memory, because torch's own writer aborts the process if the disk is full.
+        policy_file = io.BytesIO()
+        checkpoint_file = io.BytesIO()
+        torch.export.save(exported, policy_file)
+        torch.save(checkpoint, checkpoint_file)
+        files = {"policy.pt2": policy_file.getvalue()}
+        if self.args.keep_policies:
+            files[f"policies/{agent.steps}.pt2"] = policy_file.getvalue()
+        files["metrics.jsonl"] = "".join(json.dumps(line) + "\n" for line in self.history).encode()
+        files["checkpoint.pt"] = checkpoint_file.getvalue()  # last, so the others are never older
+        self.write(files)
+
+    def write(self, files: dict[str, bytes]) -> None:
+        """Write files in full before any replaces its old version, so that a crash harms none."""
+        for name, content in files.items():
+            partial = self.folder / f"{name}.partial"
+            partial.parent.mkdir(exist_ok=True)
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file)
+        for name in files:
+            (self.folder / f"{name}.partial").replace(self.folder / name)
+
+
+def keep_freed_memory() -> None:
+    """Make the C library keep freed memory for the next step, which is faster on a CPU."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        libc.mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
+
+
+def cli() -> None:
+    """Run `main` from the command line, and show a user's errors as short messages."""
+    keep_freed_memory()
+    try:
+        main(parse_args(sys.argv[1:]))
+    except (UserError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. To continue, repeat the command with --run-dir and its folder.")
+    except torch._dynamo.exc.ShortenTraceback as error:
+        cause = str(error).splitlines()[0]
+        sys.exit(f"Error: --compile failed ({cause}). It needs a compiler, and Triton on a GPU.")
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a lack of memory as a RuntimeError.
+        is_too_large = re.search("out of memory|allocate memory|overflowed", str(error))
+        if isinstance(error, RuntimeError) and not is_too_large:
+            raise
+        sys.exit("Error: out of memory. Lower --batch-size, or use smaller networks or less data.")
+
 
 if __name__ == "__main__":
     cli()

@@ -1,9 +1,8 @@
 # /// script
 # requires-python = ">=3.11"
 # dependencies = [
-#     "filelock>=3.16", "gymnasium[mujoco]>=1.2", "h5py>=3.11", "mujoco>=3.5", "numpy>=2",
-#     "psutil>=5.9", "requests>=2.32.2", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66",
-#     "tyro>=1",
+#     "filelock>=4", "gymnasium[mujoco]>=1.2", "h5py>=3.11", "mujoco>=3.5", "numpy>=2",
+#     "psutil>=5.9", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions.
@@ -21,8 +20,8 @@ otherwise. Unlike the paper, we give it a floor. By default it starts there and 
 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first reading, follow
 variant "h", and skip the options that are off by default. docs/tutorial.md explains each step.
-Everything above the divider needs only torch, so you can copy it as it is.
-The whole file also runs alone. The optional package cql_utils adds datasets, checks and resuming.
+Everything above the divider needs only torch, so you can copy it as it is. Below it, `main` runs
+the experiment. The file runs alone, and the package cql_utils only adds datasets and simulators.
 To see it learn in a few minutes, run: python cql_continuous.py --env-id hopper-demo
 """
 
@@ -63,11 +62,13 @@ class Config:
     orthogonal_init: bool = False  # initialise the critics orthogonally, so that fewer ReLUs die
     layer_norm: bool = False  # use layer normalisation in the critics, which limits extrapolation
     q_scale: float = 1.0  # multiply the critics' output by this, so that Q can grow faster
+    weight_decay: float = 0.0  # AdamW's weight decay, on every parameter; the paper has none
     max_backup: bool = False  # the Bellman target uses the best of --cql-num-actions next actions
+    policy_tau: float = 1.0  # if below 1, keep a Polyak average of the actor to evaluate and export
     bc_steps: int = 0  # train the actor by behaviour cloning for this many steps first
 
     cql_resample: bool = False  # speed: backpropagate through one sampled action for each state
-    bf16: bool = False  # speed: run the critics' inner layers in bfloat16
+    bf16: bool = False  # speed: run the critics' inner layers in bfloat16, if the hardware has it
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
 
@@ -109,8 +110,6 @@ class CQL(nn.Module):
     """SAC with conservative critics. `alpha` is CQL's weight; SAC's is the entropy weight."""
 
     ALPHA_MAX = 1e6
-    _steps_taken = 0  # counted by `train_steps`
-    _logged: dict[str, Tensor] = {}  # noqa: RUF012  (for a subclass that skips our __init__)
 
     def __init__(
         self, obs_dim: int, act_dim: int, args: Config, device: torch.device | str = "cpu"
@@ -124,12 +123,16 @@ class CQL(nn.Module):
         self.act_dim = act_dim
         self.args = args
         self.device = torch.device(device)
-        self._logged = {}  # the parts of the latest loss, for logging
+        self.steps = 0  # the gradient steps taken so far
+        self.metrics: dict[str, Tensor] = {}  # whatever a loss writes here is logged
         self.actor = Actor(obs_dim, act_dim, args)
         self.critics = Critics(obs_dim, act_dim, args)
-        if getattr(args, "orthogonal_init", False):  # your own settings may leave this out
-            _start_orthogonal(self.actor, self.critics)
+        if args.orthogonal_init:
+            start_orthogonal(self.actor, self.critics)
         self.targets = copy.deepcopy(self.critics).requires_grad_(False)
+        self.averaged_actor: Actor | None = None
+        if args.policy_tau < 1:
+            self.averaged_actor = copy.deepcopy(self.actor).requires_grad_(False)
         self.log_entropy_weight = nn.Parameter(torch.zeros(()))
         self.log_alpha = nn.Parameter(torch.tensor(float(args.cql_alpha)).log())
         self.to(device)
@@ -137,7 +140,9 @@ class CQL(nn.Module):
             {"params": [*self.critics.parameters(), self.log_alpha], "lr": args.q_lr},
             {"params": [*self.actor.parameters(), self.log_entropy_weight], "lr": args.policy_lr},
         ]
-        self.optimizer = torch.optim.Adam(groups, fused=self.device.type in ("cpu", "cuda"))
+        fused = self.device.type in ("cpu", "cuda")
+        self.optimizer = torch.optim.AdamW(groups, weight_decay=args.weight_decay, fused=fused)
+        self.optimizer.register_step_post_hook(lambda *_: self.update_average())
         if args.compile:
             compile_loss(self)
 
@@ -147,23 +152,29 @@ class CQL(nn.Module):
         with torch.no_grad():
             next_obs = batch.next_obs.nan_to_num(0, 0, 0)  # a terminal row's may be NaN
             next_pi = self.actor(next_obs)
-        target = self.bellman_target(batch, next_pi)  # [batch]
         q_data = self.critics(batch.obs, batch.actions)  # [critics, batch]
-        bellman_loss = self.bellman_loss(q_data, target)
-        self._logged["losses/bellman_loss"] = bellman_loss.detach()
+        bellman_loss = self.bellman_loss(batch, q_data, next_pi)
+        alpha = self.log_alpha.detach().exp()
+        self.metrics["losses/q_values"] = q_data.detach()
+        self.metrics["losses/bellman_loss"] = bellman_loss.detach()
+        self.metrics["losses/cql_alpha"] = alpha
         if self.args.cql_alpha == 0:
             return bellman_loss
 
         # 2. The CQL penalty pushes Q down on the actions that look best, and up on the dataset's.
-        gap = self.gap(batch.obs, q_data, pi, next_pi)  # [critics]
-        self._logged["losses/cql_gap"] = gap.detach()
-        alpha = self.log_alpha.detach().exp()
+        gap = self.gap(batch, q_data, pi, next_pi)  # [critics]
+        self.metrics["losses/cql_gap"] = gap.detach()
         cql_loss = alpha * gap.sum()
         if not self.args.cql_lagrange:
             return bellman_loss + cql_loss
 
         # 3. The Lagrange loss adjusts alpha, and nothing else.
         return bellman_loss + cql_loss + self.lagrange_loss(gap)
+
+    def bellman_loss(self, batch: Batch, q_data: Tensor, next_pi: "TanhNormal") -> Tensor:
+        """Compute half the mean squared TD error of each critic, and sum over the critics."""
+        td_error = q_data - self.bellman_target(batch, next_pi)  # [critics, batch]
+        return 0.5 * (td_error**2).mean(dim=-1).sum()
 
     @torch.no_grad()
     def bellman_target(self, batch: Batch, next_pi: "TanhNormal") -> Tensor:
@@ -177,25 +188,20 @@ class CQL(nn.Module):
         next_q = next_q.where(continues != 0, 0)  # because 0 * NaN would be NaN
         return batch.rewards + args.gamma * continues * next_q  # [batch]
 
-    def bellman_loss(self, q_data: Tensor, target: Tensor) -> Tensor:
-        """Compute half the mean squared TD error of each critic, and sum over the critics."""
-        td_error = q_data - target  # [critics, batch]
-        return 0.5 * (td_error**2).mean(dim=-1).sum()
-
     def lagrange_loss(self, gap: Tensor) -> Tensor:
         """Compute the loss that raises alpha while the gap is above the threshold (Appendix F)."""
         # It is written on log alpha, as SAC's loss for its entropy weight is.
         excess = gap.detach().mean() - self.args.cql_threshold
         return -self.log_alpha * excess
 
-    def gap(self, obs: Tensor, q_data: Tensor, pi: "TanhNormal", next_pi: "TanhNormal") -> Tensor:
+    def gap(self, batch: Batch, q_data: Tensor, pi: "TanhNormal", next_pi: "TanhNormal") -> Tensor:
         """Compute each critic's mean CQL penalty. pi and next_pi are the policy at s and at s'."""
         args = self.args
         actions, log_density = self.propose(pi, next_pi)
         if args.cql_resample:  # the same values, with a cheaper gradient
-            q_sampled = resampled_q(self.critics, obs, actions, log_density, args.cql_variant)
+            q_sampled = resampled_q(self.critics, batch.obs, actions, log_density, args.cql_variant)
         else:
-            q_sampled = self.critics(obs, actions)  # [critics, batch, n]
+            q_sampled = self.critics(batch.obs, actions)  # [critics, batch, n]
         if args.cql_pointwise:  # the same gap, with no gradient that pushes Q up
             q_data = q_data.detach()
         gap = cql_penalty(q_sampled, log_density, q_data, args.cql_variant)  # [critics, batch]
@@ -233,6 +239,8 @@ class CQL(nn.Module):
         q = self.critics(batch.obs, actions, frozen=True).amin(dim=0)  # [batch, 1]
         entropy_weight = self.log_entropy_weight.detach().exp()
         policy_loss = entropy_weight * log_prob - q
+        self.metrics["losses/entropy"] = -log_prob.detach()
+        self.metrics["losses/alpha"] = entropy_weight  # CleanRL's name for it
 
         # 2. Raise the entropy weight while the entropy, -log_prob, is below its target.
         target_entropy = -actions.shape[-1]
@@ -252,17 +260,18 @@ class CQL(nn.Module):
         pi = self.actor(batch.obs)
         critic_loss = self.critic_loss(batch, pi)
         actor_loss = self.actor_loss(batch, pi, cloning)
-        self._logged["losses/actor_loss"] = torch.as_tensor(actor_loss).detach()
+        self.metrics["losses/actor_loss"] = actor_loss.detach()
         return critic_loss + actor_loss
 
-    def update(self, batch: Batch, step: int) -> Tensor:
-        """Take gradient step number `step`, counted from 1, and return its loss."""
+    def update(self, batch: Batch) -> Tensor:
+        """Take one gradient step, and return its loss."""
         args = self.args
-        _check_batch(self, batch)
-        self._logged = {}
+        check_batch(self, batch)
+        self.steps += 1
+        self.metrics = {}
         cloning = None
         if args.bc_steps > 0:
-            cloning = batch.obs.new_full((), step <= args.bc_steps, dtype=torch.bool)
+            cloning = batch.obs.new_full((), self.steps <= args.bc_steps, dtype=torch.bool)
 
         loss = self(batch, cloning)
         loss.backward()
@@ -273,14 +282,25 @@ class CQL(nn.Module):
             for target, critic in zip(self.targets.parameters(), self.critics.parameters()):
                 target.lerp_(critic, args.tau)  # (1 - tau) * target + tau * critic
             if args.cql_lagrange and args.cql_alpha > 0:
-                self._clamp_alpha()
+                self.clamp_alpha()
         return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
 
-    def _clamp_alpha(self) -> None:
+    def clamp_alpha(self) -> None:
         """Keep alpha within its limits. A clamp in the loss would stop its gradient for good."""
-        floor = _alpha_floor(self.args.cql_alpha_min, self.args.cql_alpha)
+        floor = min(self.args.cql_alpha_min, self.args.cql_alpha)
         log_floor = math.log(max(floor, 1e-30))  # log(0) is an error
         self.log_alpha.clamp_(log_floor, math.log(self.ALPHA_MAX))
+
+    @torch.no_grad()
+    def update_average(self) -> None:
+        """Move the averaged actor towards the actor. It acts more steadily, but is not trained."""
+        if self.averaged_actor is None:
+            return
+        # The first steps count for more, so that the untrained actor is soon forgotten.
+        steps = self.optimizer.state[self.actor.head.bias]["step"]
+        fraction = (10 / steps).clamp(self.args.policy_tau, 1)
+        for slow, fast in zip(self.averaged_actor.parameters(), self.actor.parameters()):
+            slow.lerp_(fast, fraction)
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
@@ -289,29 +309,42 @@ class CQL(nn.Module):
         return self.actor(obs).mean.tanh().squeeze(-2)
 
 
-def _alpha_floor(alpha_min: float, initial_alpha: float) -> float:
-    """Return the lowest value that alpha may take: `alpha_min`, unless alpha starts below that."""
-    return min(alpha_min, initial_alpha)
-
-
 def sample(data: Batch, size: int) -> Batch:
     """Draw a minibatch uniformly, with replacement."""
     rows = torch.randint(len(data.obs), (size,), device=data.obs.device)
     return Batch(*(column.index_select(0, rows) for column in data))
 
 
-def train_steps(agent: CQL, data: Batch, last: int, first: int = 1) -> Iterator[tuple[int, Tensor]]:
+def train_steps(agent: CQL, data: Batch, steps: int) -> Iterator[tuple[int, Tensor]]:
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
-    _check_batch(agent, data)
-    # Keep counting from one call to the next, so that schedules such as `bc_steps` do not restart.
-    earlier_steps = getattr(agent, "_steps_taken", 0) if first == 1 else 0
-    for step in range(first, last + 1):
-        batch = sample(data, agent.args.batch_size)
-        agent._steps_taken = earlier_steps + step
-        yield step, agent.update(batch, agent._steps_taken)
+    check_batch(agent, data)
+    for _ in range(steps):
+        loss = agent.update(sample(data, agent.args.batch_size))
+        yield agent.steps, loss
 
 
-def _check_batch(agent: CQL, batch: Batch) -> None:
+def n_step_transitions(data: Batch, n: int, gamma: float) -> Batch:
+    """Extend each transition over the next n - 1 rows, and sum their discounted rewards.
+
+    This is not in the paper. A transition stops early at a termination, or wherever the next row
+    does not follow on from it. One that spans k rows must discount Q by gamma^k. The target
+    multiplies Q by gamma * (1 - terminals), so `terminals` becomes 1 - gamma^(k - 1).
+    """
+    follows = (data.next_obs[:-1] == data.obs[1:]).all(dim=1) & (data.terminals[:-1] == 0)
+    follows = F.pad(follows, (0, 1))  # nothing follows the last row
+    last = torch.arange(len(follows), device=follows.device)  # the last row of each transition
+    rewards = data.rewards
+    discounts = torch.ones_like(rewards)
+    for _ in range(n - 1):
+        grows = follows[last]
+        last = last + grows
+        discounts = torch.where(grows, gamma * discounts, discounts)
+        rewards = rewards + grows * discounts * data.rewards[last]
+    terminals = 1 - discounts * (data.terminals[last] == 0)
+    return data._replace(rewards=rewards, next_obs=data.next_obs[last], terminals=terminals)
+
+
+def check_batch(agent: CQL, batch: Batch) -> None:
     """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
     rows = len(batch.obs)
     shapes = {"actions": [rows, agent.act_dim], "rewards": [rows], "terminals": [rows]}
@@ -382,9 +415,8 @@ class Critics(nn.Module):
     def __init__(self, obs_dim: int, act_dim: int, args: Config) -> None:
         super().__init__()
         self.inner_layer = bf16_linear if args.bf16 else linear
-        layer_norm = getattr(args, "layer_norm", False)  # your own settings may leave this out
-        self.activation = _normalized_relu if layer_norm else torch.relu_
-        self.q_scale = getattr(args, "q_scale", 1.0)
+        self.activation = normalized_relu if args.layer_norm else torch.relu_
+        self.q_scale = args.q_scale
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
@@ -407,11 +439,11 @@ class Critics(nn.Module):
         if actions.ndim == 2:  # treat one action as n = 1
             return self(obs, actions[:, None], frozen).squeeze(-1)
         batch_size, n, _ = actions.shape[-3:]
-        inputs = self._inputs(obs, actions)  # [critics, obs_dim + act_dim, batch * n]
-        q = self._mlp(inputs, frozen)  # [critics, 1, batch * n]
+        inputs = self.join(obs, actions)  # [critics, obs_dim + act_dim, batch * n]
+        q = self.mlp(inputs, frozen)  # [critics, 1, batch * n]
         return self.q_scale * q.view(-1, batch_size, n)
 
-    def _inputs(self, obs: Tensor, actions: Tensor) -> Tensor:
+    def join(self, obs: Tensor, actions: Tensor) -> Tensor:
         """Join each action to its state. Every pair becomes one column of each critic's input."""
         num_critics = len(self.weights[0])
         obs = obs[:, None].expand(*actions.shape[:-1], -1)  # a copy of the state for each action
@@ -420,7 +452,7 @@ class Critics(nn.Module):
         pairs = pairs.expand(num_critics, -1, -1)  # [critics, batch * n, features]
         return pairs.transpose(1, 2)
 
-    def _mlp(self, x: Tensor, frozen: bool) -> Tensor:
+    def mlp(self, x: Tensor, frozen: bool) -> Tensor:
         """Pass x [critics, features, pairs] through each critic's layers."""
         weights = list(self.weights)
         biases = list(self.biases)
@@ -439,7 +471,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return torch.baddbmm(bias, weight, x.to(weight.dtype))
 
 
-def _normalized_relu(x: Tensor) -> Tensor:
+def normalized_relu(x: Tensor) -> Tensor:
     """Apply layer normalisation with no learned scale, then ReLU. x is [critics, features, n]."""
     x = x - x.mean(dim=1, keepdim=True)
     variance = (x * x).mean(dim=1, keepdim=True)
@@ -447,7 +479,7 @@ def _normalized_relu(x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _start_orthogonal(actor: Actor, critics: Critics) -> None:
+def start_orthogonal(actor: Actor, critics: Critics) -> None:
     """Give the critics orthogonal weights, and make all outputs start almost constant."""
     for weights, biases in zip(critics.weights, critics.biases):
         is_last = weights is critics.weights[-1]
@@ -501,50 +533,52 @@ def compile_loss(agent: CQL) -> None:
 # The algorithm ends here. The rest feeds it data, evaluates it and saves the run.
 # --------------------------------------------------------------------------------------------------
 
-import functools
-import importlib
+import ctypes
+import importlib.metadata
+import io
 import json
 import os
+import pickle
+import platform
 import re
-import shutil
-import statistics
+import socket
 import sys
-import tempfile
+import textwrap
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import contextmanager
+import zipfile
+import zlib
+from collections.abc import Callable
+from contextlib import ExitStack, contextmanager
+from dataclasses import Field, asdict, fields
 from pathlib import Path
-from typing import Any, cast
-from zipfile import BadZipFile
+from typing import Any
 
+import filelock
 import gymnasium as gym
 import h5py
 import numpy as np
+import psutil
+import torch._dynamo  # this loads Triton, which crashes if MuJoCo's renderer is loaded first
 import tyro
 from gymnasium.spaces import Box
 from tqdm import tqdm
 
 Metrics = dict[str, float]
-_Stats = Mapping[str, Any]  # the dataset's statistics, as run.json lists them
-
-# The code below reaches files and simulators only through the functions of `_plumbing`. The end
-# of this file takes those from the package cql_utils, or else uses plain versions of its own.
-_plumbing: Any
+Arrays = dict[str, np.ndarray]  # a dataset in D4RL's layout: a row for each step, under KEYS
+KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
 
 
-@dataclass(kw_only=True)
-class TaskSettings:
-    """The dataset, the presets, and the processing around the algorithm."""
+@dataclass(init=False)
+class Args(Config):
+    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
 
     env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id, a demo, or none
     dataset: str | None = None  # your own .hdf5 or .npz file; with no simulator, add --env-id none
     quick: bool = False
     """Use a preset that trains in minutes on a CPU. It has smaller networks and batches, fewer
-    steps and higher learning rates. It also changes the algorithm: it normalises the critics'
-    layers (--layer-norm), scales their output (--q-scale), changes the initialisation
-    (--orthogonal-init), resamples the penalty's gradient (--cql-resample), and evaluates an average
-    of recent actors (--policy-tau)."""
+    steps and higher learning rates. It also changes the algorithm, with --layer-norm, --q-scale,
+    --orthogonal-init, --cql-resample, --policy-tau and, for D4RL's replay buffers, --n-step."""
     paper: bool = False
     """Use the paper's settings where ours depart from them, except for the networks' third hidden
     layer. We expect Q to diverge with these on the locomotion tasks, because alpha has no floor and
@@ -552,12 +586,7 @@ class TaskSettings:
     normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
     reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
     reward_shift: float = 0.0  # see --reward-scale
-    policy_tau: float = 1.0  # if below 1, evaluate and export a Polyak average of the actor
-
-
-@dataclass(kw_only=True)
-class RunSettings:
-    """How long to train, on which device, and what to record."""
+    n_step: int = 1  # sum this many of the dataset's rewards before bootstrapping
 
     total_timesteps: int = 1_000_000  # the number of gradient steps
     eval_frequency: int = 5_000  # evaluate and save a checkpoint after this many gradient steps
@@ -573,10 +602,14 @@ class RunSettings:
     keep_policies: bool = False  # also save each evaluation's policy, as policies/STEP.pt2
     capture_video: bool = False  # record the first episode of each evaluation in videos/
 
+    def __init__(self, **given: Any) -> None:
+        """Take the settings that are not `given` from the saved run, or else from the preset."""
+        vars(self).update(layered_settings(given))
 
-@dataclass(kw_only=True)
-class Args(RunSettings, TaskSettings, Config):
-    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Change a setting, unless it chooses the preset, which has already been applied."""
+        require(name not in ("env_id", "quick", "paper"), f"Give {name} when you call Args(...).")
+        vars(self)[name] = plain_value(name, value)
 
 
 QUICK = dict(
@@ -596,15 +629,19 @@ QUICK = dict(
     q_scale=30.0,
 )
 MAZE2D = QUICK | dict(
+    total_timesteps=12_000,
+    eval_frequency=3_000,
     eval_episodes=100,
-    cql_alpha=0.5,
+    cql_alpha=1.0,
     cql_lagrange=False,
+    n_step=5,
+    weight_decay=0.3,
     reward_scale=10.0,
     hidden_size=64,
     q_lr=1e-3,
     policy_lr=1e-3,
 )
-DEMO = dict(
+HOPPER_DEMO = dict(
     total_timesteps=8_000,
     eval_frequency=2_000,
     hidden_size=64,
@@ -624,6 +661,7 @@ ANTMAZE = dict(
     reward_shift=-5.0,
     max_backup=True,
     critic_layers=5,
+    orthogonal_init=True,
     normalize_states=False,
     eval_episodes=100,
     eval_frequency=50_000,
@@ -631,181 +669,132 @@ ANTMAZE = dict(
 ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
 KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
 PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)
-PRESETS: dict[str, dict[str, Any]] = {"antmaze": ANTMAZE, "kitchen": KITCHEN}
-PRESETS |= dict.fromkeys(["pen", "hammer", "door", "relocate"], ADROIT)
-PRESETS |= dict.fromkeys(["maze2d-umaze", "maze2d-medium", "maze2d-large"], MAZE2D)
+PRESETS: dict[str, dict[str, Any]] = {  # by a regular expression for the ids
+    r"hopper-demo": HOPPER_DEMO,
+    r"maze-demo|maze2d-\w+-v1": MAZE2D,
+    r"antmaze-.+-v2": ANTMAZE,
+    r"(pen|hammer|door|relocate)-\w+-v1": ADROIT,
+    r"kitchen-\w+-v0": KITCHEN,
+}
 
 
 def preset(given: dict[str, Any]) -> dict[str, Any]:
     """Return the defaults that --env-id, --paper and --quick choose. The later ones win."""
     env_id = given.get("env_id", Args.env_id)
-    task = _plumbing.task_name(env_id)
     settings: dict[str, Any] = {}
-    if env_id == "hopper-demo":
-        settings |= DEMO
-    else:
-        settings |= PRESETS.get(task, {})
+    for pattern, its_settings in PRESETS.items():
+        if re.fullmatch(pattern, env_id):
+            settings |= its_settings
 
     if given.get("paper"):
         # Keep only the size of the run, and what the paper itself sets for the domain.
         kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
-        if task != "antmaze":
+        if settings != ANTMAZE:
             kept.add("cql_threshold")
         settings = {name: settings[name] for name in settings if name in kept} | PAPER
 
     if given.get("quick") and settings != MAZE2D:  # Maze2D's preset is already quick
         settings |= QUICK
-    if given.get("cql_variant") == "var" and "cql_resample" in settings:
-        settings["cql_resample"] = False  # CQL(var) has no softmax to draw from
+        # n-step targets help on varied data, such as a replay buffer, but can harm narrow data.
+        if re.fullmatch(r"\w+-\w+-replay-v\d", env_id) and not given.get("paper"):
+            settings["n_step"] = 5
 
-    floor = settings.get("cql_alpha_min", Args.cql_alpha_min)
-    alpha = (settings | given).get("cql_alpha", floor)
-    settings["cql_alpha_min"] = _alpha_floor(floor, alpha)
+    if given.get("cql_variant") == "var":
+        settings["cql_resample"] = False  # CQL(var) has no softmax to draw from
     return settings
+
+
+def check_settings(args: Args) -> None:
+    """Refuse settings that cannot work."""
+    lengths = ["total_timesteps", "eval_frequency", "eval_episodes"]
+    sizes = ["batch_size", "hidden_size", "critic_layers", "num_critics", "cql_num_actions"]
+    factors = ["q_lr", "policy_lr", "q_scale", "reward_scale"]
+    check(args, lengths + sizes + factors, "positive", lambda x: 0 < x < math.inf)
+    may_be_zero = ["seed", "bc_steps", "cql_alpha", "cql_alpha_min", "weight_decay"]
+    check(args, may_be_zero, "from 0 to 2**31", lambda x: 0 <= x <= 2**31)
+    any_sign = ["cql_threshold", "cql_gap_min", "reward_shift"]
+    check(args, any_sign, "finite", lambda x: x is None or math.isfinite(x))
+    check(args, ["gamma"], "at least 0 and below 1", lambda x: 0 <= x < 1)
+    check(args, ["tau", "policy_tau"], "above 0 and at most 1", lambda x: 0 < x <= 1)
+    check(args, ["n_step"], "from 1 to 1,000", lambda x: 1 <= x <= 1000)
+    check(args, ["cql_variant"], "h, rho or var", lambda x: x in ("h", "rho", "var"))
+    if args.cql_variant == "var":
+        check(args, ["cql_num_actions"], "at least 2 for CQL(var)", lambda x: x >= 2)
+        check(args, ["cql_resample"], "off for CQL(var), which has no softmax", lambda x: not x)
+
+
+def make_env(env_id: str, **options: Any) -> gym.Env | None:
+    """Create the simulator in which the policy is evaluated, or return None if there is none."""
+    if env_id == "none":
+        return None
+    if is_robot_id(env_id):
+        return make_robot(env_id, **options)
+    if is_gymnasium_id(env_id):
+        return gym.wrappers.FlattenObservation(gym.make(env_id, **options))
+    with cql_utils_for(f"{env_id} is not registered with Gymnasium, so it") as cql_utils:
+        return cql_utils.envs.make_env(env_id, **options)
 
 
 def main(args: Args) -> Metrics:
     """Train, or continue, the run that `args` describes, and return its last evaluation."""
-    _plumbing.check_settings(args)
-    run_dir, device = start_run(args)
-    with _plumbing.open_env(args, run_dir, make_env) as env:  # it is None with --env-id none
+    check_settings(args)
+    run = Run(args)
+    device = set_up_torch(args)
+    with open_simulator(args, run.name) as env:
         data, stats = load_dataset(args, env)
-        _plumbing.describe_dataset(args, env, data, stats)
+        describe_dataset(args, data, stats)
 
-        # Convert the dataset to the units that the networks train on.
-        obs_mean, obs_std = observation_scale(data.obs, args.normalize_states)
-        data.obs.sub_(obs_mean).div_(obs_std)
-        data.next_obs.sub_(obs_mean).div_(obs_std)
+        # Convert the dataset to the units that the networks train on. A saved run keeps its own.
+        scale = run.saved.get("policy_buffers") or policy_scale(args, data.obs, env, stats)
+        data.obs.sub_(scale["obs_mean"]).div_(scale["obs_std"])
+        data.next_obs.sub_(scale["obs_mean"]).div_(scale["obs_std"])
         data.rewards.mul_(args.reward_scale).add_(args.reward_shift)
         data = Batch(*(column.to(device) for column in data))
+        transitions = n_step_transitions(data, args.n_step, args.gamma)
 
+        torch.manual_seed(args.seed)
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
-        actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
-        if env is None:
-            low, high = np.array(stats["action_bounds"], np.float32)
-            policy = Policy(actor, obs_mean, obs_std, Box(low, high))
-            evaluation = functools.partial(evaluate_on_data, agent, actor, data)
-        else:
-            policy = Policy(actor, obs_mean, obs_std, env.action_space)
-            evaluation = functools.partial(evaluate, agent, policy, env, stats)
-        metrics = train(agent, policy, data, stats, run_dir, evaluation)
-    data_score = normalized(stats["scored_return"], stats).get("eval/normalized_score")
-    _plumbing.print_summary(metrics, stats["scored_return"], data_score)
-    print(f"Outputs: {run_dir}")
-    return metrics
+        policy = Policy(agent, **scale)
+        run.resume(agent, stats)
+        if agent.steps >= args.total_timesteps:
+            print("This run has finished. A larger --total-timesteps extends it.")
+            metrics = run.history[-1] | evaluate(args, agent, policy, env, data, stats)
+            print_summary(metrics, stats, run.folder)
+            return metrics
 
+        with run.recording(stats):
+            for step, loss in train_steps(agent, transitions, args.total_timesteps - agent.steps):
+                run.progress.update()
+                is_evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
+                if not is_evaluating and step % LOG_FREQUENCY != 0:
+                    continue
+                metrics = run.training_metrics(agent, loss)
+                run.warn_once(signs_of_divergence(args, metrics, data.rewards))
+                if is_evaluating:
+                    metrics |= evaluate(args, agent, policy, env, data, stats)
+                    run.save(agent, policy, stats, metrics)
+                run.log(step, metrics)
 
-def start_run(args: Args) -> tuple[Path, torch.device]:
-    """Choose the folder and the device, print the settings, and seed torch."""
-    run_dir, device = _plumbing.prepare(args, preset, SHORTER)
-    torch.manual_seed(args.seed)
-    torch.backends.cudnn.deterministic = args.torch_deterministic
-    return run_dir, device
-
-
-def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, _Stats]:
-    """Load the transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
-    arrays, stats = _plumbing.load(args, env)
-    return Batch(*map(torch.from_numpy, arrays)), stats
-
-
-def observation_scale(obs: Tensor, standardize: bool) -> tuple[Tensor, Tensor]:
-    """Return the mean to subtract from observations, and the deviation to divide them by."""
-    if not standardize:
-        return torch.zeros(obs.shape[1]), torch.ones(obs.shape[1])
-    # NumPy's sums, unlike torch's, do not depend on the number of threads.
-    mean = torch.tensor(obs.numpy().mean(axis=0, dtype=float)).float()
-    std = torch.tensor(obs.numpy().std(axis=0, dtype=float)).float()
-    # Nothing can be learned about a column that never changes, so the policy must ignore it.
-    constant = std <= 1e-6 * mean.abs()
-    if constant.any():
-        print(f"{constant.sum()} of the {len(std)} observations never change, and are ignored.")
-    return mean, torch.where(constant, math.inf, std + 1e-3)
-
-
-# --- Training and logging ---
-
-LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
-
-
-def train(
-    agent: CQL,
-    policy: "Policy",
-    data: Batch,
-    stats: _Stats,
-    run_dir: Path,
-    evaluate: Callable[[], Metrics],
-) -> Metrics:
-    """Run `train_steps` from the last checkpoint, with logs, evaluations and new checkpoints.
-
-    The parameter `evaluate` takes no arguments. `main` makes it by filling in those of the
-    function `evaluate` or, if there is no simulator, of `evaluate_on_data`.
-    """
-    args = cast(Args, agent.args)
-    with _plumbing.open_run(run_dir, agent, policy, data, stats) as run:
-        if run.step >= args.total_timesteps:  # a finished run is only evaluated again
-            return run.history[-1] | evaluate()
-        steps = train_steps(agent, data, last=args.total_timesteps, first=run.step + 1)
-        for step, loss in run.show_progress(steps):
-            evaluating = step % args.eval_frequency == 0 or step == args.total_timesteps
-            if evaluating or step % LOG_FREQUENCY == 0:
-                run.log(step, measure(agent, data, loss, step))
-            if evaluating:
-                run.save(step, evaluate())
+    print_summary(run.history[-1], stats, run.folder)
     return run.history[-1]
 
 
-def measure(agent: CQL, data: Batch, loss: Tensor, step: int) -> Metrics:
-    """Collect the `losses/` metrics, without changing training's random numbers."""
-    gpus = [agent.device] if agent.device.type == "cuda" else []
-    with torch.random.fork_rng(gpus):
-        measured = diagnose(agent, sample(data, agent.args.batch_size))
-    # Where training computed a value itself, log that one.
-    measured = {"losses/total": loss} | measured | getattr(agent, "_logged", {})
-    return _plumbing.finite_means(measured, step)
-
-
-# Logging must not call a subclass's version of this method, which may have side effects.
-_standard_propose = CQL.propose
-
-
-@torch.no_grad()
-def diagnose(agent: CQL, batch: Batch) -> dict[str, Tensor]:
-    """Compute Q, the standard CQL penalty, the entropy and the two weights on one batch."""
-    q_data = agent.critics(batch.obs, batch.actions)  # [critics, batch]
-    batch_size, act_dim = batch.actions.shape
-    uniform = batch.actions.new_empty(batch_size, 10, act_dim).uniform_(-1, 1)
-    q_uniform = agent.critics(batch.obs, uniform)  # [critics, batch, 10]
-    pi = agent.actor(batch.obs)
-    next_pi = agent.actor(batch.next_obs.nan_to_num(0, 0, 0))
-    actions, log_density = _standard_propose(agent, pi, next_pi)
-    q_sampled = agent.critics(batch.obs, actions)
-    gap = cql_penalty(q_sampled, log_density, q_data, agent.args.cql_variant)
-    _, log_prob = pi.sample(1)
-    return {
-        "losses/q_values": q_data,
-        "losses/cql_gap": gap.mean(dim=-1),
-        "losses/uniform_gap": q_uniform.amax(dim=-1) - q_data,  # Appendix B
-        "losses/entropy": -log_prob,
-        "losses/cql_alpha": agent.log_alpha.exp(),
-        "losses/alpha": agent.log_entropy_weight.exp(),  # CleanRL's name for the entropy weight
-    }
-
-
-# --- Evaluation ---
+# --- Evaluation, and what a run prints ---
 
 
 class Policy(nn.Module):
     """The policy that is evaluated and exported: the actor, with its input and output scaling."""
 
-    def __init__(self, actor: Actor, obs_mean: Tensor, obs_std: Tensor, action_space: Box) -> None:
+    def __init__(
+        self, agent: CQL, obs_mean: Tensor, obs_std: Tensor, low: Tensor, high: Tensor
+    ) -> None:
         super().__init__()
-        self.actor = actor
+        self.actor = agent.actor if agent.averaged_actor is None else agent.averaged_actor
         self.example = obs_mean.repeat(2, 1)  # an input for torch.export to trace
         self.obs_mean = nn.Buffer(obs_mean)
         self.obs_std = nn.Buffer(obs_std)
-        self.low = nn.Buffer(torch.tensor(action_space.low).float())
-        self.high = nn.Buffer(torch.tensor(action_space.high).float())
+        self.low = nn.Buffer(low)
+        self.high = nn.Buffer(high)
 
     def forward(self, obs: Tensor) -> Tensor:
         """Map a batch of raw observations to deterministic actions in the environment's units."""
@@ -814,48 +803,23 @@ class Policy(nn.Module):
         return torch.lerp(self.low, self.high, (actions + 1) / 2)
 
 
-def averaged_actor(agent: CQL, tau: float) -> Actor:
-    """Give the agent a Polyak average of its actor, which every optimiser step updates.
-
-    At a high learning rate, the average acts more steadily. Training itself never uses it.
-    """
-    average = copy.deepcopy(agent.actor).requires_grad_(False)
-    agent.add_module("averaged_actor", average)  # so that checkpoints hold it
-    # The agent keeps the averager, so that a copy of the agent gets one of its own.
-    vars(agent)["_averager"] = _Averager(average, agent.actor, agent.optimizer, tau)
-    return average
-
-
-@dataclass
-class _Averager:
-    """After each optimiser step, this moves `average` a fraction `tau` of the way to `network`."""
-
-    average: nn.Module
-    network: nn.Module
-    optimizer: torch.optim.Optimizer
-    tau: float
-
-    def __post_init__(self) -> None:
-        self.optimizer.register_step_post_hook(self.follow)
-
-    def __reduce__(self) -> tuple:
-        """Make a copy register its own hook, because a copied optimiser has none."""
-        return _Averager, (self.average, self.network, self.optimizer, self.tau)
-
-    @torch.no_grad()
-    def follow(self, *_: object) -> None:
-        """Update the average. The first steps count for more, to forget the untrained network."""
-        parameters = list(self.network.parameters())
-        steps = self.optimizer.state[parameters[-1]].get("step", math.inf)  # Adam counts them
-        fraction = (10 / torch.as_tensor(steps)).clamp(self.tau, 1)
-        for slow, fast in zip(self.average.parameters(), parameters):
-            slow.lerp_(fast, fraction)
+def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
+    """Load a saved run's agent on the CPU, and its policy, which holds the dataset's scaling."""
+    saved = load_checkpoint(run_dir)
+    require(saved, f"{run_dir} has no checkpoint.pt. Give the folder of a saved run.")
+    scale = saved["policy_buffers"]
+    agent = CQL(len(scale["obs_mean"]), scale["low"].numel(), Args(run_dir=run_dir, compile=False))
+    restore(agent, saved)
+    return agent, Policy(agent, **scale)
 
 
 @torch.no_grad()
-def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: _Stats) -> Metrics:
+def evaluate(
+    args: Args, agent: CQL, policy: Policy, env: gym.Env | None, data: Batch, stats: "Stats"
+) -> Metrics:
     """Play episodes, and compare Q at their start with the discounted return that follows."""
-    args = cast(Args, agent.args)
+    if env is None:
+        return evaluate_on_data(agent, policy, data)
     on_cpu = copy.deepcopy(policy).cpu()
 
     def act(obs: np.ndarray) -> np.ndarray:
@@ -865,350 +829,214 @@ def evaluate(agent: CQL, policy: Policy, env: gym.Env, stats: _Stats) -> Metrics
     predicted = []
     actual = []
     for number in range(args.eval_episodes):
-        episode = _plumbing.rollout(env, act, seed=args.seed * args.eval_episodes + number)
+        episode = rollout(env, act, args.seed * args.eval_episodes + number, stats.eval_steps)
         raw_start = torch.tensor(episode["observations"][:1])
         start = (raw_start - on_cpu.obs_mean) / on_cpu.obs_std
         predicted.append(predicted_value(agent, policy.actor, start.float().to(agent.device)))
         rewards = episode["rewards"]
         returns.append(rewards.sum())
         # Convert the rewards to Q's units. Kitchen's datasets pay for a goal at every later step.
-        if _plumbing.task_name(args.env_id) == "kitchen":
+        if args.env_id.startswith("kitchen-") and stats.references:
             rewards = rewards.cumsum()
         rewards = args.reward_scale * rewards + args.reward_shift
         actual.append(rewards @ args.gamma ** np.arange(len(rewards)))
+
     metrics = {
-        "eval/episodic_return": statistics.fmean(returns),
-        "eval/q_estimate": statistics.fmean(predicted),
-        "eval/discounted_return": statistics.fmean(actual),
+        "eval/episodic_return": float(np.mean(returns)),
+        "eval/q_estimate": float(np.mean(predicted)),
+        "eval/discounted_return": float(np.mean(actual)),
     }
-    return metrics | normalized(metrics["eval/episodic_return"], stats)
+    if stats.references:
+        score = normalized_score(metrics["eval/episodic_return"], *stats.references)
+        metrics["eval/normalized_score"] = score
+    return metrics
 
 
-@torch.no_grad()
-def evaluate_on_data(agent: CQL, actor: Actor, data: Batch) -> Metrics:
+def evaluate_on_data(agent: CQL, policy: Policy, data: Batch) -> Metrics:
     """Estimate the policy's value and its distance from the dataset's actions, without rollouts."""
     # An episode starts at each transition that does not follow on from the one before it.
     follows = (data.obs[1:] == data.next_obs[:-1]).all(dim=1) & (data.terminals[:-1] == 0)
     starts = np.flatnonzero([True, *(~follows).tolist()])
     some_starts = starts[:: 1 + len(starts) // 10_000]
     some_rows = slice(None, None, 1 + len(data.obs) // 10_000)
-    actions = actor(data.obs[some_rows]).mean.tanh().squeeze(1)
+    actions = policy.actor(data.obs[some_rows]).mean.tanh().squeeze(1)
     distance = (actions - data.actions[some_rows]).abs().mean().item()
-    metrics = {
-        "eval/q_estimate": predicted_value(agent, actor, data.obs[some_starts]),
+    return {
+        "eval/q_estimate": predicted_value(agent, policy.actor, data.obs[some_starts]),
         "eval/action_distance": distance / 2,  # as a share of the range, which is -1 to 1
     }
-    # In a shuffled dataset most transitions look like starts, so its returns cannot be computed.
-    unexplained_starts = len(starts) - data.terminals.sum()
-    shuffled = unexplained_starts > len(data.obs) / 2
-    if not shuffled:
-        episodes = np.split(data.rewards.cpu().numpy(), starts[1:])
-        returns = [rewards @ agent.args.gamma ** np.arange(len(rewards)) for rewards in episodes]
-        metrics["eval/data_discounted_return"] = statistics.fmean(returns)
-    return metrics
 
 
 def predicted_value(agent: CQL, actor: Actor, obs: Tensor) -> float:
-    """Average, over `obs`, the lowest critic's Q for the actor's deterministic action."""
-    return agent.critics(obs, actor(obs).mean.tanh()).amin(dim=0).mean().item()
+    """Average, over standardised observations, the lowest critic's Q for the actor's action."""
+    actions = actor(obs).mean.tanh()
+    return agent.critics(obs, actions).amin(dim=0).mean().item()
 
 
-def normalized(episode_return: float, stats: _Stats) -> Metrics:
-    """Rescale a return so that random play is 0 and the expert is 100, if both are known."""
-    low, high = stats["references"]
-    if low is None or high is None:
-        return {}
-    return {"eval/normalized_score": 100 * (episode_return - low) / (high - low)}
+def normalized_score(episode_return: float, random_return: float, expert_return: float) -> float:
+    """Rescale a return, so that random play scores 0 and the expert scores 100."""
+    return 100 * (episode_return - random_return) / (expert_return - random_return)
 
 
-def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
-    """Load a saved run's agent on the CPU, and its policy, which holds the dataset's scaling."""
-    weights, scale, step = _plumbing.load_run(run_dir)
-    args = Args(run_dir=str(run_dir), compile=False)  # the rest are the saved run's
-    agent = CQL(len(scale["obs_mean"]), scale["low"].numel(), args)
-    actor = agent.actor if args.policy_tau == 1 else averaged_actor(agent, args.policy_tau)
-    agent.load_state_dict(weights)
-    agent._steps_taken = step
-    action_space = Box(scale["low"].numpy(), scale["high"].numpy())
-    return agent, Policy(actor, scale["obs_mean"], scale["obs_std"], action_space)
+def rollout(env: gym.Env, act: Callable, seed: int, max_steps: int) -> Arrays:
+    """Play one episode with the policy `act`, for at most `max_steps` steps."""
+    obs, _ = env.reset(seed=seed)
+    rows = []
+    for _ in range(max_steps):
+        action = act(obs)
+        next_obs, reward, terminated, truncated, _ = env.step(action)
+        reward = np.asarray(reward).item()  # some simulators give an array with one element
+        rows.append((obs, action, reward, next_obs, bool(terminated), bool(truncated)))
+        obs = next_obs
+        if terminated or truncated:
+            break
+    return {key: np.array(column) for key, column in zip(KEYS, zip(*rows))}
 
 
-# --- The command line ---
+def describe_dataset(args: Args, data: Batch, stats: "Stats") -> None:
+    """Print the dataset's size and ranges, and a hint if its rewards need scaling."""
+    episodes = "no known order" if stats.episodes is None else f"{stats.episodes:,} episodes"
+    print(f"Data: {stats.transitions:,} transitions in {episodes}")
+    print(f"Observations: {describe_ranges(stats.observation_ranges)}")
+    print(f"Actions: {describe_ranges(stats.action_ranges)}")
 
-MEMORY_FLAGS = "--batch-size, --cql-num-actions or --hidden-size, or use a smaller dataset"
-SHORTER = "Add --quick for a run of minutes, or --no-cuda to hide this warning."
+    # The penalty has a fixed temperature of 1, so the size of the rewards matters.
+    rewards = args.reward_scale * data.rewards + args.reward_shift
+    typical = rewards[rewards != 0].abs().mean().item()
+    if args.cql_alpha > 0 and rewards.any() and not 0.025 < typical < 100:
+        better_scale = args.reward_scale * 2.5 / typical
+        print(
+            f"Hint: non-zero rewards are about {typical:.2g} in size, but our presets train on "
+            f"rewards of about 1 to 10. Try --reward-scale {better_scale:.1g} first."
+        )
 
 
-def parse_args(argv: list[str]) -> Args:
-    """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
-    return _plumbing.parse_args(Args, argv)
+def describe_ranges(ranges: list[list[float]]) -> str:
+    """Format the range of each column, such as "[0, 1] [-2, 2]". Only the first 12 are shown."""
+    text = " ".join(f"[{low:.4g}, {high:.4g}]" for low, high in ranges[:12])
+    if len(ranges) > 12:
+        text += f" and {len(ranges) - 12} more"
+    return text
 
 
-def cli() -> None:
-    """Run `main` from the command line, showing errors as short messages."""
-    with _plumbing.as_a_program(MEMORY_FLAGS):
-        main(parse_args(sys.argv[1:]))
+def signs_of_divergence(args: Args, metrics: Metrics, rewards: Tensor) -> Iterator[str]:
+    """Yield a warning if Q is outside the range that the rewards allow, or alpha at its limit."""
+    low = min(rewards.min().item(), 0) / (1 - args.gamma)
+    high = max(rewards.max().item(), 0) / (1 - args.gamma)
+    slack = 1 + 0.1 * (high - low)  # an untrained network's output is not exactly zero
+    q = metrics.get("losses/q_values", 0)
+    if q > high + slack:
+        remedy = "Raise --cql-alpha and --cql-alpha-min."
+        yield f"Q is above {high:.4g}, the most that the rewards allow. {remedy}"
+    if q < low - slack:
+        remedy = "Lower --q-lr, or lower --cql-alpha if it is large."
+        yield f"Q is below {low:.4g}, the least that the rewards allow. {remedy}"
+    if metrics.get("losses/cql_alpha", 0) > 0.99 * CQL.ALPHA_MAX:
+        problem = f"the penalty stays above --cql-threshold {args.cql_threshold}"
+        yield f"alpha has reached its maximum, because {problem}. Raise the threshold."
 
 
-# --- Plain plumbing, for when this file is copied alone. You can skip it, as none of it is CQL. ---
+def print_summary(metrics: Metrics, stats: "Stats", folder: Path) -> None:
+    """Print the dataset's return and the policy's, and the value that Q predicts."""
 
-_ROBOTS = {  # each one's environment, and D4RL's returns for a random and an expert policy
-    "halfcheetah": ("HalfCheetah-v4", -280.178953, 12135.0),
-    "hopper": ("Hopper-v4", -20.272305, 3234.3),
-    "walker2d": ("Walker2d-v4", 1.629008, 4592.3),
+    def describe(episode_return: float | None) -> str:
+        if episode_return is None:
+            return "return unknown"
+        if stats.references is None:
+            return f"return {episode_return:.1f}"
+        score = normalized_score(episode_return, *stats.references)
+        return f"return {episode_return:.1f}, normalised score {score:.1f}"
+
+    predicted = metrics["eval/q_estimate"]
+    print(f"Data:    {describe(stats.scored_return)}")
+    if "eval/episodic_return" in metrics:
+        print(f"Policy:  {describe(metrics['eval/episodic_return'])}")
+        print(f"Value:   predicted {predicted:.2f}, actual {metrics['eval/discounted_return']:.2f}")
+    else:
+        distance = metrics["eval/action_distance"]
+        print(f"Policy:  its actions differ from the dataset's by {distance:.1%} of their range")
+        print(f"Value:   predicted {predicted:.2f}, which cannot tell you how good the policy is")
+    print(f"Outputs: {folder}")
+
+
+# --- The simulator ---
+
+ROBOTS = {  # each one's environment, and D4RL's returns for a random and an expert policy
+    "halfcheetah": ("HalfCheetah-v4", (-280.178953, 12135.0)),
+    "hopper": ("Hopper-v4", (-20.272305, 3234.3)),
+    "walker2d": ("Walker2d-v4", (1.629008, 4592.3)),
 }
-_D4RL_ID = r"(\w+)-(random|medium|expert|medium-replay|medium-expert|full-replay)-v2"
-_D4RL_HOST = "http://rail.eecs.berkeley.edu/datasets/offline_rl/gym_mujoco_v2"
-_KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
-_DEMO_CONTROLLER = [  # for each action dimension, a weight for each observation and then a bias
-    [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
-    [-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14],
-    [0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64],
-]
-_Arrays = dict[str, np.ndarray]  # transitions in D4RL's layout, under the names in _KEYS
 
 
-class _Refusal(Exception):
-    """Something that this file cannot do alone."""
+def is_robot_id(env_id: str) -> bool:
+    """Tell whether an id is hopper-demo, or one of the D4RL datasets that this file downloads."""
+    return env_id == "hopper-demo" or env_id in CHECKSUMS
 
 
-def _insist(condition: object, rule: str) -> None:
-    """Refuse to go on unless `condition` holds."""
-    if not condition:
-        raise _Refusal(f"Without the package cql_utils, {rule}.")
+def is_gymnasium_id(env_id: str) -> bool:
+    """Tell whether Gymnasium knows an id, or can import it from a module, as in module:Env-v0."""
+    return env_id in gym.registry or ":" in env_id
 
 
 @contextmanager
-def _refusing_errors(rule: str) -> Iterator[None]:
-    """Turn a library's error in the `with` block into a refusal."""
+def cql_utils_for(purpose: str) -> Iterator[Any]:
+    """Import the package cql_utils, for an id or a layout that this file does not handle itself."""
     try:
-        yield
-    except (OSError, ValueError, EOFError, ImportError, BadZipFile, gym.error.Error) as error:
-        _insist(False, f"{rule} ({error})")
+        import cql_utils
+    except ModuleNotFoundError as error:
+        remedy = "Install it, or copy its folder next to this script."
+        raise UserError(f"{purpose} needs the package cql_utils ({error}). {remedy}") from error
+    try:
+        yield cql_utils
+    except cql_utils.UserError as error:
+        raise UserError(str(error)) from error
 
 
-class _PlainPlumbing:
-    """The simplest settings, simulator, dataset and folder. It refuses what cql_utils repairs."""
+@contextmanager
+def open_simulator(args: Args, run_name: str) -> Iterator[gym.Env | None]:
+    """Create the simulator, and try one step in it, so that a fault shows before training."""
+    options = {"render_mode": "rgb_array"} if args.capture_video else {}
+    remedy = "Check --env-id, the packages that it needs, and the variable MUJOCO_GL if it is set."
+    with explain(f"Could not make the simulator of {args.env_id}", remedy):
+        env = make_env(args.env_id, **options)
+    if env is None:
+        require(not args.capture_video, "--capture-video needs a simulator. Remove that flag.")
+        yield None
+        return
 
-    def set_up_script(self, names: dict[str, Any]) -> None:
-        """Make `Args`, among the script's `names`, fill in from the preset what it is not given."""
-        plain_init = names["Args"].__init__
+    space = env.action_space
+    if not isinstance(space, Box) or np.abs([space.low, space.high]).max() >= 1e9:
+        raise UserError(f"{args.env_id} needs continuous actions with bounds, but has {space}.")
+    with explain(f"Could not take a step in {args.env_id}", "Its reward must be one number."):
+        episode = rollout(env, lambda _: (space.low + space.high) / 2, seed=0, max_steps=1)
+        float(episode["rewards"][0])
 
-        def init_with_preset(args: Args, **given: Any) -> None:
-            plain_init(args, **(preset(given) | given))
-
-        names["Args"].__init__ = init_with_preset
-
-    def parse_args(self, cls: Any, argv: list[str]) -> Args:
-        """Parse the flags once to find the preset, and again with that preset as the defaults."""
-        first = tyro.cli(cls, args=[word for word in argv if word not in ("-h", "--help")])
-        given = {name: x for name, x in vars(first).items() if x != getattr(cls, name, None)}
-        return tyro.cli(cls, args=argv, default=cls(**given))
-
-    @contextmanager
-    def as_a_program(self, memory_flags: str) -> Iterator[None]:
-        """Show a refusal without a traceback."""
-        try:
-            yield
-        except (_Refusal, OSError) as error:
-            sys.exit(f"Error: {error}")
-
-    def check_settings(self, args: Args) -> None:
-        """Refuse the flags that need cql_utils, and values that cannot work."""
-        for name in ["track", "capture_video", "keep_policies"]:
-            _insist(not getattr(args, name), f"--{name.replace('_', '-')} is not available")
-        for name in ["total_timesteps", "eval_frequency", "eval_episodes", "batch_size", "q_scale"]:
-            _insist(getattr(args, name) > 0, f"--{name.replace('_', '-')} must be positive")
-        _insist(args.reward_scale > 0, "--reward-scale must be positive")
-        _insist(0 < args.tau <= 1, "--tau must be above 0 and at most 1")
-        _insist(args.cql_alpha >= 0, "--cql-alpha must be at least 0")
-        _insist(0 <= args.gamma < 1, "--gamma must be at least 0 and below 1")
-
-    def prepare(self, args: Args, *_: object) -> tuple[Path, torch.device]:
-        """Choose a folder that holds no earlier run, and the device."""
-        name = re.sub(r"[^\w.-]", "_", f"{args.env_id}__{args.exp_name}__{args.seed}")
-        run_dir = Path(args.run_dir or f"runs/{name}__{time.time_ns() // 10**6}").expanduser()
-        _insist(not any(run_dir.glob("*")), f"no run can be resumed, so {run_dir} must be empty")
-        device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
-        print(f"Run: on {device}, with {args}")
-        return run_dir, device
-
-    def task_name(self, env_id: str) -> str:
-        """Return the robot or domain that a D4RL id names, or "" for a Gymnasium id."""
-        if env_id in gym.registry or ":" in env_id:
-            return ""
-        return env_id.split("-")[0]
-
-    def make_env(self, env_id: str, **kwargs: Any) -> gym.Env:
-        """Create a Gymnasium environment, or one of D4RL's robots with D4RL's physics."""
-        # This loads Triton, which would crash if it came after MuJoCo's software renderer.
-        importlib.import_module("torch._dynamo")
-        import mujoco
-
-        mujoco.set_mju_user_warning(warnings.warn)  # or else MuJoCo leaves a log file here
-        warnings.filterwarnings("ignore", ".*'settotalmass' is deprecated")  # in HalfCheetah
-        robot = self.task_name(env_id)
-        if not robot:
-            with _refusing_errors(f"Gymnasium must be able to make {env_id}"):
-                return gym.make(env_id, **kwargs)
-        is_known = env_id == "hopper-demo" or (robot in _ROBOTS and re.fullmatch(_D4RL_ID, env_id))
-        _insist(is_known, f"--env-id {env_id} is not available, so try hopper-medium-v2")
-        gym_id, _, _ = _ROBOTS[robot]
-        env = gym.make(gym.spec(gym_id), **kwargs)
-        _restore_physics(env.unwrapped)
-        return env
-
-    def open_env(self, args: Args, run_dir: Path, make_env: Callable) -> gym.Env:
-        """Create the environment for evaluation, and check that it suits this script."""
-        env = make_env(args.env_id)
-        for space in [env.observation_space, env.action_space]:
-            _insist(isinstance(space, Box) and len(space.shape) == 1, f"{space} must be a flat Box")
-        bounds = [env.action_space.low, env.action_space.high]
-        _insist(np.abs(bounds).max() < 1e9, "the environment's actions must have bounds")
-        _insist(env.has_wrapper_attr("_max_episode_steps"), "the environment needs a time limit")
-        return env
-
-    def rollout(self, env: gym.Env, act: Callable, seed: int) -> _Arrays:
-        """Play one episode with the policy `act`."""
-        obs, _ = env.reset(seed=seed)
-        rows = []
-        terminated = truncated = False
-        while not (terminated or truncated):
-            action = act(obs)
-            next_obs, reward, terminated, truncated, _ = env.step(action)
-            rows.append((obs, action, np.asarray(reward).item(), next_obs, terminated, truncated))
-            obs = next_obs
-        return {key: np.array(column) for key, column in zip(_KEYS, zip(*rows))}
-
-    def load(self, args: Args, env: Any) -> tuple[list[np.ndarray], _Stats]:
-        """Return the dataset's columns in the order of Batch, and its statistics."""
-        robot = self.task_name(args.env_id)
-        if args.dataset is not None:
-            arrays = _read_file(Path(args.dataset).expanduser(), env)
-            _refuse_false_transitions(arrays)
-        elif args.env_id == "hopper-demo":
-            arrays = self._record_demo()
-        else:
-            _insist(robot, f"--env-id {args.env_id} needs --dataset FILE")
-            arrays = _read_file(_download(args.env_id), env)
-        obs, actions, rewards, next_obs, terminals, timeouts = (arrays[key] for key in _KEYS)
-
-        low = env.action_space.low
-        high = env.action_space.high
-        _insist((actions == actions.clip(low, high)).all(), f"actions must lie in {low} to {high}")
-        actions = (2 * actions - (high + low)) / np.where(high > low, high - low, 1)
-
-        # An episode also ends at the time limit, which matters if the file has no `timeouts`.
-        ends = np.flatnonzero(np.logical_or(terminals, timeouts))
-        lengths = np.diff([-1, *ends, len(obs) - 1])
-        episodes = int(np.ceil(lengths / env.get_wrapper_attr("_max_episode_steps")).sum())
-        mean_return = rewards.sum(dtype=float) / episodes
-        stats = dict(transitions=len(obs), episodes=episodes, mean_return=mean_return)
-        stats["scored_return"] = mean_return
-        stats["references"] = _ROBOTS[robot][1:] if robot else (None, None)
-        return [obs, actions.astype(np.float32), rewards, next_obs, terminals], stats
-
-    def _record_demo(self) -> _Arrays:
-        """Record 30,000 transitions of Hopper, from a linear controller with Gaussian noise."""
-        rng = np.random.default_rng(0)
-
-        def act(obs: np.ndarray) -> np.ndarray:
-            return rng.normal(np.array(_DEMO_CONTROLLER) @ np.append(obs, 1), 0.3).clip(-1, 1)
-
-        env = self.make_env("hopper-demo")
-        episodes: list[_Arrays] = []
-        while sum(len(episode["rewards"]) for episode in episodes) < 30_000:
-            episodes.append(self.rollout(env, act, seed=int(rng.integers(2**31))))
-        return {key: np.concatenate([each[key] for each in episodes], dtype="f4") for key in _KEYS}
-
-    def describe_dataset(self, args: Args, env: gym.Env, data: Batch, stats: _Stats) -> None:
-        """Print the size of the dataset."""
-        print(f"Data: {stats['transitions']:,} transitions in {stats['episodes']:,} episodes")
-
-    @contextmanager
-    def open_run(
-        self, run_dir: Path, agent: CQL, policy: Policy, data: Batch, stats: _Stats
-    ) -> Iterator["_PlainRun"]:
-        """Create the run's folder, with its settings, a copy of this script and a log."""
-        from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
-
-        run_dir.mkdir(parents=True, exist_ok=True)
-        with open(run_dir / "run.json", "x") as file:  # this fails if another run came first
-            json.dump({"args": vars(agent.args), "dataset": stats}, file, indent=2, default=str)
-        if "__file__" in globals():  # a notebook has none
-            shutil.copyfile(__file__, run_dir / f"{Path(__file__).stem}.from-step-0.py")
-        with SummaryWriter(run_dir) as writer:
-            yield _PlainRun(run_dir, writer, policy, cast(Args, agent.args).total_timesteps)
-
-    def finite_means(self, measured: dict[str, Tensor], step: int) -> Metrics:
-        """Return the mean of each tensor, and stop the run if any is not finite."""
-        metrics = {name: values.float().mean().item() for name, values in measured.items()}
-        if not all(map(math.isfinite, metrics.values())):
-            raise _Refusal(f"The loss is not finite at step {step}. Lower the learning rate.")
-        return metrics
-
-    def print_summary(self, metrics: Metrics, data_return: float, data_score: float | None) -> None:
-        """Print the dataset's return and the policy's, and the predicted and actual value."""
-        data = f"return {data_return:.1f}"
-        policy = f"return {metrics['eval/episodic_return']:.1f}"
-        if data_score is not None:
-            data += f", normalised score {data_score:.1f}"
-            policy += f", normalised score {metrics['eval/normalized_score']:.1f}"
-        predicted = metrics["eval/q_estimate"]
-        print(f"Data:    {data}\nPolicy:  {policy}")
-        print(f"Value:   predicted {predicted:.2f}, actual {metrics['eval/discounted_return']:.2f}")
-
-    def load_run(self, run_dir: str | Path) -> None:
-        """Refuse, because a plain run saves no checkpoint."""
-        _insist(False, "no agent can be loaded, so use torch.export.load on policy.pt2")
+    if args.capture_video:
+        remedy = "It needs `pip install moviepy` and, if there is no screen, MUJOCO_GL=egl."
+        with explain("--capture-video cannot render", remedy):
+            env.render()
+            env = gym.wrappers.RecordVideo(
+                env,
+                video_folder=f"videos/{run_name}",
+                episode_trigger=lambda number: number % args.eval_episodes == 0,
+                name_prefix=str(int(time.time())),
+            )
+    with env:
+        yield env
 
 
-class _PlainRun:
-    """A run's folder, which receives its metrics and its policy. It has no checkpoint."""
+def make_robot(env_id: str, **options: Any) -> gym.Env:
+    """Create a robot, and undo two changes that MuJoCo has made since D4RL was recorded."""
+    import mujoco  # only now, since it fails if MUJOCO_GL names a renderer that is missing
 
-    def __init__(self, folder: Path, writer: Any, policy: Policy, total_steps: int) -> None:
-        self.folder = folder
-        self.writer = writer
-        self.policy = policy
-        self.total_steps = total_steps
-        self.step = 0  # the step of the latest evaluation
-        self.history: list[Metrics] = []
-        self.started = time.perf_counter()
-
-    def show_progress(self, steps: Iterable) -> Iterable:
-        """Wrap the training steps in a progress bar."""
-        return tqdm(steps, total=self.total_steps, mininterval=1)
-
-    def log(self, step: int, metrics: Metrics) -> None:
-        """Write the metrics, and the speed since the latest evaluation, to TensorBoard."""
-        speed = (step - self.step) / (time.perf_counter() - self.started)
-        self.latest = metrics | {"charts/SPS": speed}
-        for name, value in self.latest.items():
-            self.writer.add_scalar(name, value, step)
-
-    def save(self, step: int, evaluation: Metrics) -> None:
-        """Record an evaluation, and export the policy."""
-        for name, value in evaluation.items():
-            self.writer.add_scalar(name, value, step)
-        tqdm.write(f"Step {step:,}: return {evaluation['eval/episodic_return']:.1f}")
-        self.history.append({"step": step} | self.latest | evaluation)
-        with open(self.folder / "metrics.jsonl", "a") as file:
-            print(json.dumps(self.history[-1]), file=file)
-
-        on_cpu = copy.deepcopy(self.policy).cpu().requires_grad_(False)
-        any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
-        exported = torch.export.export(on_cpu, (on_cpu.example,), dynamic_shapes=any_batch_size)
-        torch.export.save(exported, self.folder / "policy.pt2")
-        self.step = step
-        self.started = time.perf_counter()
-
-
-def _restore_physics(env: Any) -> None:
-    """Undo two changes that MuJoCo has made to its physics since D4RL was recorded."""
-    import mujoco
+    mujoco.set_mju_user_warning(warnings.warn)  # or else MuJoCo leaves a log file in this folder
+    warnings.filterwarnings("ignore", ".*'settotalmass' is deprecated")  # in HalfCheetah's model
+    gym_id, _ = ROBOTS[env_id.split("-")[0]]
+    env = gym.make(gym.spec(gym_id), **options)  # v4 keeps D4RL's rewards, which v5 changes
+    robot: Any = env.unwrapped
 
     # 1. A capsule used to weigh the same as a cylinder that is one radius longer.
-    spec = mujoco.MjSpec.from_file(env.fullpath)
+    spec = mujoco.MjSpec.from_file(robot.fullpath)
     model = spec.compile()
     for geom in spec.geoms:
         if geom.type == mujoco.mjtGeom.mjGEOM_CAPSULE:
@@ -1222,78 +1050,920 @@ def _restore_physics(env: Any) -> None:
             geom.alt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
     cylinders = spec.compile()
     for field in ["body_mass", "body_inertia", "body_ipos", "body_iquat"]:
-        getattr(env.model, field)[:] = getattr(cylinders, field)
+        getattr(robot.model, field)[:] = getattr(cylinders, field)
+
     # 2. Two shapes used to touch at the larger of their two margins, and now do so at their sum.
-    env.model.geom_margin[:] /= 2
-    mujoco.mj_setConst(env.model, env.data)
+    robot.model.geom_margin[:] /= 2
+    mujoco.mj_setConst(robot.model, robot.data)
+    return env
 
 
-def _download(env_id: str) -> Path:
+def time_limit(env: gym.Env | None) -> int | None:
+    """Return the number of steps after which the simulator truncates an episode, if it does."""
+    if env is None or not env.has_wrapper_attr("_max_episode_steps"):
+        return None
+    return env.get_wrapper_attr("_max_episode_steps")
+
+
+# --- The dataset ---
+
+HOSTS = [  # the mirror comes first, because D4RL's own host is often slow or down
+    "https://huggingface.co/datasets/imone/D4RL/resolve/main",
+    "http://rail.eecs.berkeley.edu/datasets/offline_rl/gym_mujoco_v2",
+]
+CHECKSUMS = {  # the start of each file's SHA-256
+    "halfcheetah-expert-v2": "d9fe53bb994eb1e2",
+    "halfcheetah-full-replay-v2": "27fdf7ea86e5a2cb",
+    "halfcheetah-medium-expert-v2": "015db75dae5bbe8e",
+    "halfcheetah-medium-replay-v2": "48d494a4770c11f4",
+    "halfcheetah-medium-v2": "41324e8487a9556d",
+    "halfcheetah-random-v2": "25407aef85b5d16c",
+    "hopper-expert-v2": "01aa219a5f8eea5e",
+    "hopper-full-replay-v2": "56baf95963c51c1e",
+    "hopper-medium-expert-v2": "9d51ad87f8c905be",
+    "hopper-medium-replay-v2": "e121c5f7c9857a30",
+    "hopper-medium-v2": "5bdf1bc4a713c829",
+    "hopper-random-v2": "63103ef7059db4c0",
+    "walker2d-expert-v2": "2985dc3d436a8baa",
+    "walker2d-full-replay-v2": "f2720f9d27b2acef",
+    "walker2d-medium-expert-v2": "6b8d7f868c45bbae",
+    "walker2d-medium-replay-v2": "e75de96a4f77acf7",
+    "walker2d-medium-v2": "cf00f43add04c17f",
+    "walker2d-random-v2": "4e863bb6090cf4a4",
+}
+DEMO_CONTROLLER = [  # for each action dimension, a weight for each observation and then a bias
+    [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
+    [-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14],
+    [0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64],
+]
+
+
+@dataclass(kw_only=True)
+class Stats:
+    """What a run knows about its dataset. It is saved in run.json."""
+
+    transitions: int
+    episodes: int | None  # this and the two returns are unknown if the rows are in no order
+    mean_return: float | None
+    scored_return: float | None  # the mean return, counted as an evaluation would count it
+    eval_steps: int  # the most steps that an evaluation episode may take
+    references: tuple[float, float] | None  # the returns of a random and an expert policy
+    observation_ranges: list[list[float]]  # the lowest and the highest value in each column
+    action_ranges: list[list[float]]
+    checksum: int  # it shows whether a continued run has the same data
+
+
+def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, Stats]:
+    """Load the transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
+    arrays = load_arrays(args, env)
+    obs = arrays["observations"]
+    actions = arrays["actions"]
+
+    low, high = (bound.ravel() for bound in action_bounds(env, column_ranges(actions)))
+    width = np.where(high > low, high - low, 1)
+    scaled_actions = (2 * actions.clip(low, high) - (high + low)) / width
+    next_obs = arrays["next_observations"]
+    next_obs = np.where(np.isfinite(next_obs), next_obs, obs)  # a terminal row's may be blank
+    columns = [obs, scaled_actions, arrays["rewards"], next_obs, arrays["terminals"]]
+    columns = [np.asarray(column[~arrays["incomplete"]], np.float32) for column in columns]
+
+    # A demo is recorded anew for each run, and its last digits depend on the machine.
+    is_demo = args.dataset is None and args.env_id in ("hopper-demo", "maze-demo")
+    stats = Stats(
+        transitions=len(columns[0]),
+        observation_ranges=column_ranges(obs),
+        action_ranges=column_ranges(actions),
+        checksum=0 if is_demo else sum(zlib.crc32(column.data) for column in columns),
+        **episode_stats(arrays, time_limit(env)) | task_stats(args.env_id, arrays),
+    )
+    return Batch(*map(torch.from_numpy, columns)), stats
+
+
+def load_arrays(args: Args, env: gym.Env | None) -> Arrays:
+    """Read, record or download the dataset that the settings name."""
+    env_id = args.env_id
+    if args.dataset is not None:
+        return read_log(Path(os.path.expanduser(args.dataset)), env)
+    if env_id == "none" or is_gymnasium_id(env_id):
+        raise UserError(f"--env-id {env_id} has no dataset of its own. Add --dataset FILE.")
+
+    if env_id == "hopper-demo":
+        arrays = record_demo()
+    elif is_robot_id(env_id):
+        remedy = "Delete it, and the next run will download it again."
+        arrays = read_file(download(env_id), env, remedy)
+    else:
+        with cql_utils_for(f"The dataset of {env_id}") as cql_utils:
+            arrays = cql_utils.datasets.load_arrays(env_id)
+    return tidy(arrays, env)
+
+
+def record_demo() -> Arrays:
+    """Record 30,000 transitions of Hopper, from a linear controller with Gaussian noise."""
+    rng = np.random.default_rng(0)
+
+    def act(obs: np.ndarray) -> np.ndarray:
+        return rng.normal(np.array(DEMO_CONTROLLER) @ np.append(obs, 1), 0.3).clip(-1, 1)
+
+    episodes: list[Arrays] = []
+    with make_robot("hopper-demo") as env:
+        while sum(len(episode["rewards"]) for episode in episodes) < 30_000:
+            episodes.append(rollout(env, act, seed=int(rng.integers(2**31)), max_steps=1000))
+    return {key: np.concatenate([episode[key] for episode in episodes]) for key in KEYS}
+
+
+def download(env_id: str) -> Path:
     """Return the dataset's file in D4RL's cache, and download it first if it is not there."""
     name = env_id.removesuffix("-v2").replace("-", "_") + "-v2.hdf5"
     path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", name).expanduser()
     if path.exists():
         return path
-    url = f"{(os.environ.get('D4RL_DATASET_URL') or _D4RL_HOST).rstrip('/')}/{name}"
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        partial = Path(folder, name)
-        with _refusing_errors(f"{url} must arrive whole at the first try"):
-            torch.hub.download_url_to_file(url, str(partial))
-            h5py.File(partial).close()  # this fails if the file was cut short
-        partial.replace(path)
-    return path
+    own_host = os.environ.get("D4RL_DATASET_URL")
+    failures = []
+    for host in [own_host] if own_host else HOSTS:
+        url = f"{host.rstrip('/')}/{name}"
+        usual_timeout = socket.getdefaulttimeout()
+        socket.setdefaulttimeout(30)  # torch's download has no timeout of its own
+        try:
+            torch.hub.download_url_to_file(url, str(path), hash_prefix=CHECKSUMS[env_id])
+            return path
+        except Exception as error:  # a network can fail in many ways
+            failures.append(f"{url} ({error})")
+        finally:
+            socket.setdefaulttimeout(usual_timeout)
+    remedy = f"Try again, put the file at {path}, or set D4RL_DATASET_URL to another host."
+    raise UserError(f"Could not download {' or '.join(failures)}.\n{remedy}")
 
 
-def _read_file(path: Path, env: Any) -> _Arrays:
-    """Read an .hdf5 or .npz file that has exactly D4RL's layout. It may leave out `timeouts`."""
-    reader: Any = h5py.File if h5py.is_hdf5(path) else np.lib.npyio.NpzFile
-    with _refusing_errors(f"{path} must be a whole .hdf5 or .npz file"), reader(path) as file:
-        names = {name for name in file if not name.startswith(("infos", "metadata"))}
-        _insist(names | {"timeouts"} == set(_KEYS), f"{path} must hold just {', '.join(_KEYS)}")
-        arrays = {name: np.array(file[name], np.float32, ndmin=1) for name in names}
-    rows = len(arrays["observations"])
-    _insist(rows > 0, f"{path} must not be empty")
-    arrays.setdefault("timeouts", np.zeros(rows, np.float32))
+def tidy(raw: Arrays, env: gym.Env | None) -> Arrays:
+    """Check that the arrays are finite and fit together, and give them standard shapes and types.
 
-    row_shapes = dict.fromkeys(["observations", "next_observations"], env.observation_space.shape)
-    row_shapes["actions"] = env.action_space.shape
-    for name, array in arrays.items():
-        shape = (rows, *row_shapes.get(name, ()))
+    The result also has a flag "incomplete". It marks the last row of a truncated episode whose next
+    observation is unknown. Such a row counts in the dataset's return, but is not trained on.
+    """
+    rows = len(raw["observations"])
+    require(raw["observations"].size and raw["actions"].size, "The dataset is empty.")
+    obs_dim = raw["observations"][0].size
+    act_dim = raw["actions"][0].size
+    if env is not None:
+        needed = gym.spaces.flatdim(env.observation_space), gym.spaces.flatdim(env.action_space)
+        require(
+            (obs_dim, act_dim) == needed,
+            f"The dataset's observations and actions have {obs_dim} and {act_dim} columns, but "
+            f"the simulator's have {needed[0]} and {needed[1]}. Give the --env-id that recorded "
+            "the data or, with no simulator, --env-id none.",
+        )
+
+    widths = {"observations": [obs_dim], "next_observations": [obs_dim], "actions": [act_dim]}
+    arrays: Arrays = {"timeouts": np.zeros(rows), "incomplete": np.zeros(rows)}
+    for key, array in raw.items():
+        shape = [rows, *widths.get(key, [])]
         fits = len(array) == rows and array.size == math.prod(shape)
-        _insist(fits, f"'{name}' must have the shape {shape} for this --env-id, not {array.shape}")
-        _insist(np.isfinite(array).all(), f"'{name}' must be finite")
-        arrays[name] = array.reshape(shape)
-    _insist(np.isin(arrays["terminals"], [0, 1]).all(), "'terminals' must be 0 or 1")
+        require(fits, f"'{key}' has the shape {list(array.shape)}, but it must be {shape}.")
+        arrays[key] = np.asarray(array, np.float32).reshape(shape)
+
+    for key in ["terminals", "timeouts", "incomplete"]:
+        is_flag = np.isin(arrays[key], [0, 1])
+        require(is_flag.all(), f"'{key}' must be 0 or 1, but is not in row {is_flag.argmin()}.")
+        arrays[key] = arrays[key] == 1
+    for key in ["observations", "actions", "rewards", "next_observations"]:
+        is_finite = np.isfinite(arrays[key]).reshape(rows, -1).all(axis=1)
+        if key == "next_observations":
+            is_finite |= arrays["terminals"]  # the Bellman target does not use these
+        require(is_finite.all(), f"'{key}' is not finite in row {is_finite.argmin()}. Correct it.")
     return arrays
 
 
-def _refuse_false_transitions(arrays: _Arrays) -> None:
-    """Refuse a log with rows that the environment did not make."""
-    obs, actions, _, next_obs, terminals, timeouts = (arrays[key] for key in _KEYS)
-    is_blank = ~np.hstack([obs, actions, next_obs]).any(axis=1)
-    _insist(not is_blank.any(), "no row may be all zeros, as in an unfilled replay buffer")
-    both = np.logical_and(terminals, timeouts)
-    _insist(both.sum() <= timeouts.sum() / 2, "'terminals' must not be set at time limits")
-    # A vector environment logs its resets as steps, so an episode's end leads to another row.
-    ends = next_obs[np.logical_or(terminals, timeouts)]
-    leads_on = np.isin(ends.sum(axis=1, dtype=float), obs.sum(axis=1, dtype=float))
-    _insist(2 * leads_on.sum() < max(len(ends), 1), "no row may lead into the next episode")
+def is_marked_end(arrays: Arrays) -> np.ndarray:
+    """Mark each row in which a flag ends the episode."""
+    return arrays["terminals"] | arrays["timeouts"] | arrays["incomplete"]
 
 
-# --- Use the plumbing of cql_utils if that package is installed, or is beside this file. ---
+def leads_on(arrays: Arrays) -> np.ndarray:
+    """Mark each row whose next observation is the observation of the row after it."""
+    matches = (arrays["next_observations"][:-1] == arrays["observations"][1:]).all(axis=1)
+    return np.append(matches, False)
 
-if "__file__" in globals() and Path(__file__).with_name("cql_utils").is_dir():
-    sys.path.append(str(Path(__file__).parent))  # Python does not look here inside a package
-try:
-    from cql_utils import _continuous_plumbing as _plumbing
-except ModuleNotFoundError as error:
-    if error.name != "cql_utils":  # it is there, but broken
+
+def split_episodes(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """Return each episode's first row and length. It ends at a flag, or where rows break off."""
+    stops = 1 + np.flatnonzero(is_marked_end(arrays) | ~leads_on(arrays))
+    lengths = np.diff(stops, prepend=0)
+    return stops - lengths, lengths
+
+
+def episode_stats(arrays: Arrays, limit: int | None) -> dict[str, Any]:
+    """Count the episodes, and average their returns, both whole and up to the time limit."""
+    rewards = arrays["rewards"].astype(float)
+    is_end = is_marked_end(arrays)
+    is_in_order = 2 * leads_on(arrays)[~is_end].sum() >= (~is_end).sum() - 1
+    if not is_in_order:
+        # Shuffled rows can be counted by their flags, provided that time limits have one too.
+        episodes = int(is_end.sum()) if arrays["timeouts"].any() else None
+        mean = float(rewards.sum() / episodes) if episodes else None
+        steps = limit or 1000
+        return dict(episodes=episodes, mean_return=mean, scored_return=mean, eval_steps=steps)
+
+    starts, lengths = split_episodes(arrays)
+    eval_steps = limit or int(lengths.max())
+    step_in_episode = np.arange(len(rewards)) - np.repeat(starts, lengths)
+    return dict(
+        episodes=len(starts),
+        mean_return=float(rewards.sum() / len(starts)),
+        scored_return=float(rewards[step_in_episode < eval_steps].sum() / len(starts)),
+        eval_steps=eval_steps,
+    )
+
+
+def task_stats(env_id: str, arrays: Arrays) -> dict[str, Any]:
+    """Return a benchmark's reference returns, and any statistics that it counts in its own way."""
+    if env_id == "none" or is_gymnasium_id(env_id):
+        return dict(references=None)
+    if is_robot_id(env_id):
+        _, references = ROBOTS[env_id.split("-")[0]]
+        return dict(references=references)
+    with cql_utils_for(f"The score of {env_id}") as cql_utils:
+        return cql_utils.datasets.task_stats(env_id, arrays)
+
+
+def column_ranges(array: np.ndarray) -> list[list[float]]:
+    """List the lowest and the highest value in each column."""
+    return np.column_stack([array.min(axis=0), array.max(axis=0)]).tolist()
+
+
+def action_bounds(env: Any, action_ranges: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest action: the simulator's bounds, or else the dataset's."""
+    if env is not None:
+        return env.action_space.low, env.action_space.high
+    low, high = np.array(action_ranges, np.float32).T
+    return low, high
+
+
+def policy_scale(args: Args, obs: Tensor, env: gym.Env | None, stats: Stats) -> dict[str, Tensor]:
+    """Compute how the policy standardises its observations, and the bounds of its actions."""
+    # NumPy's sums, unlike torch's, do not depend on the number of threads.
+    mean = torch.tensor(obs.numpy().mean(axis=0, dtype=float)).float()
+    std = torch.tensor(obs.numpy().std(axis=0, dtype=float)).float()
+    if args.dataset is not None and stats.references is None:
+        is_constant = std == 0  # your own data may be in any units, however small
+    else:
+        is_constant = std <= 1e-6 * mean.abs()
+        std = std + 1e-3  # as in published runs on the benchmarks
+    # Nothing can be learned about a column that never changes, so the policy must ignore it.
+    std[is_constant] = math.inf
+    if not args.normalize_states:
+        mean = torch.zeros_like(mean)
+        std = torch.ones_like(std)
+    low, high = (torch.tensor(bound).float() for bound in action_bounds(env, stats.action_ranges))
+    return dict(obs_mean=mean, obs_std=std, low=low, high=high)
+
+
+# --- Reading a file. None of this is CQL, so skip it unless you use --dataset. ---
+# A user's log is read correctly, or else it is refused. docs/your-data.md has the rules.
+
+MAY_MARK_ENDS = "done|term|trunc|time.?(out|limit)|mask|discount"  # words in an array's name
+BOTH_FLAGS = (
+    "Save 'terminals' for terminations and 'timeouts' for time limits, never both in a row."
+)
+
+
+def read_log(path: Path, env: gym.Env | None) -> Arrays:
+    """Read a user's file, leave out the rows that are not real steps, and check the others."""
+    remedy = "Save it again with np.savez. docs/your-data.md shows how, also from a table."
+    raw = read_file(path, env, remedy)
+    log = tidy(raw, env)
+    require(log["observations"].any() or log["actions"].any(), f"{path} holds only zeros.")
+
+    is_padding = find_padding(log)
+    check_precision(raw["observations"][~is_padding])
+    log = leave_out(log, is_padding, "they are padding, or the unfilled end of a buffer")
+    log = leave_out_resets(log)
+
+    check_flags(log)
+    check_time_limits(log, "timeouts" in raw, time_limit(env))
+    check_next_observations(log)
+    check_last_rewards(log)
+    if env is None:
+        check_stray_actions(log["actions"])
+    else:
+        check_action_units(log["actions"], env)
+    return log
+
+
+def read_file(path: Path, env: gym.Env | None, remedy: str) -> Arrays:
+    """Read complete transitions from an .hdf5 or .npz file. cql_utils converts other layouts."""
+    require(path.is_file(), f"There is no file at {path}. Check --dataset.")
+    with explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy):
+        shapes = list_arrays(path)
+        if is_complete(shapes):
+            return read_arrays(path, {key: key for key in KEYS if key in shapes}, shapes)
+        with cql_utils_for(f"{path} has other arrays than {', '.join(KEYS)}, so it") as cql_utils:
+            names = cql_utils.own_logs.choose_names(shapes)
+            arrays = read_arrays(path, names, shapes)
+            return cql_utils.own_logs.convert(arrays, time_limit(env))
+
+
+def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each array in an .hdf5 or .npz file, reading only their headers."""
+    if h5py.is_hdf5(path):
+        with h5py.File(path, locking=False) as file:
+            arrays = [name for name in file if isinstance(file.get(name), h5py.Dataset)]
+            return {name: file[name].shape or () for name in arrays}
+    shapes = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as member:
+                    np.lib.format.read_magic(member)
+                    shapes[name.removesuffix(".npy")], *_ = np.lib.format.read_array_header_1_0(
+                        member
+                    )
+    return shapes
+
+
+def is_complete(shapes: dict[str, tuple[int, ...]]) -> bool:
+    """Tell whether a file holds a transition in each row, with no doubt about how episodes end."""
+    if not set(KEYS) - {"timeouts"} <= shapes.keys():
+        return False
+    if math.prod(shapes["rewards"][1:]) > 1:  # it has an axis of episodes or of environments
+        return False
+    others = [name for name in shapes.keys() - KEYS if shapes[name][:1] == shapes["rewards"][:1]]
+    may_mark_ends = any(re.search(MAY_MARK_ENDS, name, re.IGNORECASE) for name in others)
+    return "timeouts" in shapes or not may_mark_ends
+
+
+def read_arrays(path: Path, names: dict[str, str], shapes: dict[str, tuple[int, ...]]) -> Arrays:
+    """Read the array that `names` gives for each of KEYS. Nothing is ever unpickled."""
+    values = sum(math.prod(shapes[name]) for name in names.values())
+    require_memory(20 * values, f"Loading {path}", "Save fewer transitions in the file.")
+    with h5py.File(path, locking=False) if h5py.is_hdf5(path) else np.load(path) as file:
+        arrays = {key: np.atleast_1d(file[name]) for key, name in names.items()}
+    for key, array in arrays.items():
+        require(array.dtype.kind in "biuf", f"'{names[key]}' must hold numbers, not {array.dtype}.")
+    return arrays
+
+
+def leave_out(log: Arrays, is_false: np.ndarray, reason: str) -> Arrays:
+    """Remove the rows that `is_false` marks, and say why."""
+    if not is_false.any():
+        return log
+    print(f"{is_false.sum():,} of the {len(is_false):,} rows are left out, because {reason}.")
+    return {key: array[~is_false] for key, array in log.items()}
+
+
+def find_padding(log: Arrays) -> np.ndarray:
+    """Mark the zeros or repeated rows that follow an episode's end, and a buffer's unfilled end."""
+    obs = log["observations"]
+    actions = log["actions"]
+    next_obs = log["next_observations"]
+
+    # Padding looks like an episode that is all zeros, or that never leaves the last one's end.
+    starts, lengths = split_episodes(log)
+    is_blank = ~(actions.any(axis=1) | next_obs.any(axis=1)) & (log["rewards"] == 0)
+    is_idle = ~actions.any(axis=1) | (actions == np.roll(actions, 1, axis=0)).all(axis=1)
+    rests = (obs == next_obs).all(axis=1)
+    stays = (obs == np.roll(obs, 1, axis=0)).all(axis=1) | (np.roll(leads_on(log), 1) & rests)
+    is_zeros = np.logical_and.reduceat(is_blank, starts)
+    is_zeros &= (is_blank[1:] & is_blank[:-1]).any()  # a lone row of zeros may be a real step
+    is_empty = is_zeros | np.logical_and.reduceat(is_idle & stays, starts)
+    is_empty[0] = False
+
+    # If the system can rest, staying still is padding only if it gives all episodes one length.
+    padded_lengths = np.diff([*starts[~is_empty], len(obs)])
+    may_be_rest = is_empty.sum() == 1 or rests[np.repeat(~is_empty, lengths)].any()
+    if may_be_rest and np.ptp(padded_lengths) > 0:
+        is_empty &= is_zeros
+
+    # An episode is real if others start from the same state, unless it is a buffer's unfilled end.
+    real_starts = {state.tobytes() for state in obs[starts[~is_empty]]}
+    is_padding = is_empty & [state.tobytes() not in real_starts for state in obs[starts]]
+    is_padding[-1] |= is_zeros[-1] and lengths[-1] >= 10 and not is_marked_end(log)[-1]
+    return np.repeat(is_padding, lengths)
+
+
+def leave_out_resets(log: Arrays) -> Arrays:
+    """Leave out the false transitions that a vector environment gives when it resets itself."""
+    obs = log["observations"]
+    next_obs = log["next_observations"]
+    rewards = log["rewards"]
+
+    # If the rows of several environments alternate, each one's steps are this many rows apart.
+    stride = 1 + np.append((obs[1:1025] == next_obs[0]).all(axis=1), False).argmax()
+    ends = np.flatnonzero((log["terminals"] | log["timeouts"])[:-stride])
+    last_rows = ends[(next_obs[ends] == obs[ends + stride]).all(axis=1)]
+    first_rows = last_rows + stride
+    moves = np.abs(np.nan_to_num(next_obs - obs))
+    other_moves = np.delete(moves, [*ends, *first_rows], axis=0)
+    if len(last_rows) < max(2, len(ends) / 2) or len(other_moves) < len(obs) / 4 or not moves.any():
+        return log
+
+    # The episodes lead on to each other. Either the process never resets, or its resets are among
+    # the rows, where they show as jumps. A jump above 1 is larger than nearly all other moves.
+    usual = np.quantile(other_moves, 0.97, axis=0) + 1e-30
+
+    def jump(rows: np.ndarray) -> float:
+        by_column = np.quantile(moves[rows] / usual, 0.5, axis=0, method="lower")
+        return np.quantile(by_column[moves.any(axis=0)], 0.5, method="lower")
+
+    # In Gymnasium, the step after an episode's end performs the reset, and has a reward of 0.
+    is_always_paid = np.mean(rewards != 0) > 0.5 and not log["incomplete"].any()
+    is_unpaid_step = is_always_paid and jump(last_rows) < 1
+    is_jump = jump(first_rows) > max(1, jump(last_rows))
+    if (is_unpaid_step or is_jump) and not rewards[first_rows].any():
+        is_first = np.isin(np.arange(len(obs)), first_rows)
+        return leave_out(log, is_first, "they are a vector environment's resets")
+
+    # In other libraries, an episode's last step returns the first observation of the next one.
+    truncated = last_rows[~log["terminals"][last_rows] & ~log["incomplete"][last_rows]]
+    if len(truncated) and jump(last_rows) > 1:
+        print(f"{len(truncated):,} rows are left out, because they lead into the next episode.")
+        log["incomplete"][truncated] = True
+    return log
+
+
+def check_precision(obs: np.ndarray) -> None:
+    """Refuse a column of observations whose changes would be lost in float32."""
+    obs = obs.reshape(len(obs), -1)
+    std = obs.std(axis=0, dtype=float)
+    rounding = np.abs(obs - obs.astype(np.float32)).max(axis=0)
+    changes = std > 1e-10 * np.abs(obs[0], dtype=float)  # by more than float64's own rounding
+    is_lost = changes & (rounding > 0.03 * std)
+    column = is_lost.argmax()
+    require(
+        not is_lost.any(),
+        f"Column {column} (from 0) of the observations is near {obs[0, column]:.6g} but varies by "
+        f"only {std[column]:.2g}, which float32 cannot resolve. Subtract an offset from it.",
+    )
+
+
+def check_flags(log: Arrays) -> None:
+    """Refuse flags that disagree with the breaks that the next observations show."""
+    continues = leads_on(log)
+    moves = (log["observations"] != log["next_observations"]).any(axis=1)
+    for key in ["terminals", "timeouts"]:
+        require(
+            (log[key] & continues & moves).mean() < 2 / 3,
+            f"'{key}' is set in {log[key].mean():.0%} of the rows, although each leads on to the "
+            "next. Set it only in an episode's last row, and check that it is not inverted. If "
+            "each episode really has one step, save its observation as its next observation.",
+        )
+
+    is_end = is_marked_end(log)
+    is_unmarked_break = ~continues & ~is_end
+    is_unmarked_break[-1] = False
+    for shift, mistake in [(1, "late, in the next episode's first row"), (-1, "early")]:
+        is_misplaced = is_end & continues & np.roll(is_unmarked_break, shift)
+        require(
+            is_misplaced.sum() <= is_end[:-1].sum() / 2,
+            f"The flags that end episodes are one row {mistake}, as in row "
+            f"{is_misplaced.argmax()}. Shift them to each episode's last row.",
+        )
+
+
+def check_time_limits(log: Arrays, has_timeouts: bool, limit: int | None) -> None:
+    """Refuse terminal flags that may be time limits, since Q must bootstrap at a time limit."""
+    terminals = log["terminals"]
+    timeouts = log["timeouts"]
+    copies_timeouts = timeouts.any() and terminals[timeouts].all()
+    if has_timeouts and not copies_timeouts:
+        return
+
+    # A time limit shows as a pile of terminations at the greatest length.
+    starts, lengths = split_episodes(log)
+    ended = lengths[terminals[starts + lengths - 1]]
+    longest = lengths.max()
+    count = (ended == longest).sum()
+    is_pile = count == len(ended) > 1 or count > 2 + 2 * (ended == longest - 1).sum()
+    is_at_limit = count > 0 and longest == limit
+    require(
+        longest == 1 or not (is_pile or is_at_limit),
+        f"{count:,} episodes are terminal after exactly {longest:,} steps, which may be a time "
+        f"limit. {BOTH_FLAGS} If the task really terminates there, save 'timeouts' as all false.",
+    )
+
+
+def check_next_observations(log: Arrays) -> None:
+    """Refuse next observations that are copies of the observations, or are in other units."""
+    rows = np.flatnonzero(~is_marked_end(log)[:-1])[:100_000]
+    claimed = log["next_observations"][rows].astype(float)
+    actual = log["observations"][rows + 1].astype(float)
+    if np.array_equal(claimed, actual):
+        return
+    require(
+        (log["next_observations"] != log["observations"])[~log["terminals"]].any(),
+        "'next_observations' is a copy of 'observations', perhaps because the environment reuses "
+        "one array. Copy each observation as you log it.",
+    )
+
+    # The units differ if the rows lead on to each other only once each column is rescaled.
+    varies = (claimed.std(axis=0) > 0) & (actual.std(axis=0) > 0)
+    claimed = claimed[:, varies]
+    actual = actual[:, varies]
+    standardized = (claimed - claimed.mean(axis=0)) / claimed.std(axis=0)
+    rescaled = actual.mean(axis=0) + standardized * actual.std(axis=0)
+    error = np.median(np.abs(claimed - actual), axis=0) / actual.std(axis=0)
+    rescaled_error = np.median(np.abs(rescaled - actual), axis=0) / actual.std(axis=0)
+    is_unlike = error > 0.01 + 3 * rescaled_error
+    require(
+        len(rows) < 20 or not is_unlike.any() or rescaled_error.max() > 0.2,
+        "'next_observations' is in other units than 'observations', in the columns "
+        f"{np.flatnonzero(varies)[is_unlike].tolist()} (from 0). Scale both in the same way.",
+    )
+
+
+def check_last_rewards(log: Arrays) -> None:
+    """Refuse a log whose main reward is in the rows that have no next observation."""
+    is_lost = log["incomplete"]
+    remedy = "Save 'next_observations' or, if the task terminates there, set 'terminals'."
+    require(not is_lost.all(), f"Every row is the last of a truncated episode. {remedy}")
+    if not is_lost.any():
+        return
+    rewards = log["rewards"]
+    surprise = np.abs(rewards - np.median(rewards[~is_lost]))
+    lost = np.where(rewards == 0, 0, surprise)[is_lost]
+    is_most = lost.sum() > surprise.sum() * (1 + is_lost.mean()) / 2
+    is_a_bonus = len(lost) > 1 and np.median(lost) > 2 * np.quantile(surprise[~is_lost], 0.99)
+    require(
+        not (is_most or is_a_bonus),
+        "The last row of a truncated episode has no next observation, so it cannot be trained on, "
+        f"and an important reward would be lost with those rows. {remedy}",
+    )
+
+
+def check_stray_actions(actions: np.ndarray) -> None:
+    """Refuse a stray action, because with no simulator it would become one of the bounds."""
+    for column, values in enumerate(actions.T):
+        distance = np.abs(values - np.median(values))
+        is_far = distance >= distance.max() / 2
+        row = distance.argmax()
+        is_stray = is_far.mean() <= 0.01 and 0 < 10 * distance[~is_far].max() < distance[row]
+        require(
+            not is_stray,
+            f"The action in row {row}, column {column} (from 0) is {values[row]:g}, far from the "
+            "others, and the policy could choose it. Correct that stray value, or give a "
+            "simulator, whose bounds will clip it.",
+        )
+
+
+def check_action_units(actions: np.ndarray, env: gym.Env) -> None:
+    """Refuse actions in other units than the simulator's. Some out of bounds are just clipped."""
+    ranges = column_ranges(actions)
+    low, high = (bound.ravel() for bound in action_bounds(env, ranges))
+    slack = 1e-3 * (high - low)  # for actions at a bound that were saved in a lower precision
+    is_outside = (actions < low - slack) | (actions > high + slack)
+    bounds = describe_ranges(np.column_stack([low, high]).tolist())
+    problem = (
+        f"The actions span {describe_ranges(ranges)}, but the simulator's bounds are {bounds}."
+    )
+    require(
+        is_outside.mean(axis=0).max() < 0.85,
+        f"{problem} Nearly all are out of bounds, so convert them to the simulator's units.",
+    )
+
+    with_wider_bounds = actions[:, np.maximum(-low, high) > 1.1]
+    lowest = with_wider_bounds.min(initial=0)
+    highest = with_wider_bounds.max(initial=0)
+    require(
+        not (-1 <= lowest < -0.95 and 0.95 < highest <= 1),
+        f"{problem} They seem to be scaled to [-1, 1], as Stable-Baselines3 stores them. Convert "
+        "them to the simulator's units or, if they are in those, train with --env-id none.",
+    )
+
+
+# --- The settings and the run folder. This section is the same in both scripts with networks. ---
+
+LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
+MAY_CHANGE = {  # the settings that may change when a run is continued
+    *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "dataset"),
+    *("run_dir", "exp_name", "cuda", "compile", "torch_deterministic", "capture_video"),
+    *("track", "wandb_project_name", "wandb_entity", "keep_policies"),
+}
+
+
+class UserError(Exception):
+    """An error that the user can fix. The command line shows it without a traceback."""
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse to go on unless `condition` holds."""
+    if not condition:
+        raise UserError(message)
+
+
+@contextmanager
+def explain(problem: str, remedy: str) -> Iterator[None]:
+    """Turn a library's error in the `with` block into a UserError, with its cause and a remedy."""
+    try:
+        yield
+    except (UserError, MemoryError):
         raise
-    _plumbing = _PlainPlumbing()
+    except Exception as error:
+        first_sentence = re.split(r"\. |\n", str(error))[0] or repr(error)
+        raise UserError(f"{problem} ({first_sentence}).\n{remedy}") from error
 
-make_env = globals().get("make_env", _plumbing.make_env)  # yours, if you define one above
-_plumbing.set_up_script(globals())
+
+def require_memory(size: float, task: str, remedy: str) -> None:
+    """Refuse a task that needs more than the free memory, which is `size` bytes."""
+    free = psutil.virtual_memory().available
+    problem = f"{task} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
+    require(size < free, f"{problem} {remedy}")
+
+
+def flag(name: str) -> str:
+    """Return a setting's name on the command line, such as --cql-alpha for cql_alpha."""
+    return "--" + name.replace("_", "-")
+
+
+def check(args: Args, names: list[str], wanted: str, is_valid: Callable[[Any], bool]) -> None:
+    """Refuse any of the named settings whose value is not as `wanted`."""
+    for name in names:
+        value = getattr(args, name)
+        require(is_valid(value), f"{flag(name)} must be {wanted}, not {value}.")
+
+
+def plain_value(name: str, value: Any) -> Any:
+    """Convert a setting to one of Python's own types, since a checkpoint can hold no others."""
+    field: Field | None = Args.__dataclass_fields__.get(name)
+    if field is None:
+        raise UserError(f"This script has no setting called {name}.")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    with explain(f"{flag(name)} cannot be {value!r}", "Check its type."):
+        if hasattr(value, "item"):  # a number from NumPy or torch
+            value = value.item()
+        if field.type not in (bool, int, float):
+            return value
+        converted = field.type(float(value))
+        if field.type is not float and converted != float(value):
+            raise ValueError(f"it is not of type {field.type.__name__}")
+        return converted
+
+
+def layered_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Complete the `given` settings from the saved run if there is one, or else from the preset."""
+    given = {name: plain_value(name, value) for name, value in given.items()}
+    defaults = {field.name: field.default for field in fields(Args)}
+    saved = load_checkpoint(given.get("run_dir")).get("args")
+    # A setting that is newer than a saved run gets its plain default, and never a preset's.
+    return defaults | (saved or preset(given)) | given
+
+
+def parse_args(argv: list[str]) -> Args:
+    """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
+    words = [word for word in argv if word not in ("-h", "--help")]
+    parsed = vars(tyro.cli(Args, args=words))
+    flags = {re.sub(r"(?<=^--)no-|=.*", "", word.replace("_", "-")) for word in words}
+    args = Args(**{name: value for name, value in parsed.items() if flag(name) in flags})
+    if words != argv:
+        tyro.cli(Args, args=["--help"], default=args)
+    return args
+
+
+def set_up_torch(args: Args) -> torch.device:
+    """Choose the device, and print the settings of CQL and any others that are not the defaults."""
+    torch.backends.cudnn.deterministic = args.torch_deterministic
+    if args.compile:
+        torch.compiler.reset()  # or earlier runs in this process use up torch's recompilations
+    device = torch.device("cuda" if args.cuda and torch.cuda.is_available() else "cpu")
+    if args.cuda and device.type == "cpu":
+        print("There is no GPU, so this run uses the CPU.")
+
+    shown = []
+    for name, value in asdict(args).items():
+        if name.startswith("cql_") or value != getattr(Args, name):
+            shown.append(f"{name}={value}")
+    print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
+    print(textwrap.fill(f"Settings: {', '.join(shown)}", 100, subsequent_indent="    "))
+    return device
+
+
+def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
+    """Return the checkpoint in `run_dir`, or an empty dict if there is none."""
+    if run_dir is None:
+        return {}
+    path = Path(os.path.expanduser(run_dir), "checkpoint.pt")
+    if not path.exists():
+        return {}
+    upgrade = f"If an early release saved it, run: python -m cql_utils.upgrade {path.parent}"
+    with explain(f"{path} is damaged", "Restore it, or use another --run-dir."):
+        try:
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise UserError(f"{path} cannot be loaded safely. {upgrade}") from None
+        is_ours = saved["format"] == 1 and saved["args"].keys() <= Args.__dataclass_fields__.keys()
+    require(is_ours, f"{path} was saved by another script or a newer release. Continue it there.")
+    require("policy_buffers" in saved, f"{path} lacks the policy's scaling. {upgrade}")
+    return saved
+
+
+def restore(agent: CQL, saved: dict[str, Any]) -> None:
+    """Give an agent the weights, the optimiser's state and the step count of a checkpoint."""
+    agent.load_state_dict(saved["agent"])
+    agent.optimizer.load_state_dict(saved["optimizer"])
+    agent.steps = saved["history"][-1]["step"]
+
+
+class Run:
+    """A run's folder, which holds its logs, its policy and the checkpoint that continues it."""
+
+    def __init__(self, args: Args) -> None:
+        """Choose the folder, and read its checkpoint if it has one. Nothing is written yet."""
+        task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
+        new_folder = f"runs/{task}__{args.exp_name}__{args.seed}__{time.time_ns() // 10**6}"
+        self.args = args
+        self.folder = Path(os.path.expanduser(args.run_dir or new_folder))
+        self.name = self.folder.name
+        if self.name.isdigit():  # a sweep's folders are DATASET/VARIANT/SEED
+            self.name = "__".join(self.folder.absolute().parts[1:][-3:])
+        self.saved = load_checkpoint(self.folder)
+        self.history: list[Metrics] = list(self.saved.get("history", []))  # the evaluations
+        self.warned: set[str] = set()
+
+        remedy = "Use another --run-dir."
+        if self.saved:
+            began_with = vars(Args(run_dir=self.folder))
+            for name in sorted(began_with.keys() - MAY_CHANGE):
+                problem = f"This run began with {flag(name)} {began_with[name]}."
+                require(getattr(args, name) == began_with[name], f"{problem} {remedy}")
+        elif (self.folder / "policy.pt2").exists():
+            was_killed_while_saving = (self.folder / "checkpoint.pt.partial").exists()
+            problem = f"{self.folder} holds a policy but no checkpoint, so it cannot be continued."
+            require(was_killed_while_saving, f"{problem} {remedy}")
+
+    def resume(self, agent: CQL, stats: Stats) -> None:
+        """Restore the agent and the random number generators, if the run has a checkpoint."""
+        if not self.saved:
+            return
+        for name, value in self.saved["dataset"].items():
+            require(
+                not name.endswith("checksum") or value == getattr(stats, name),
+                f"The run in {self.folder} began with other data, or with a release that read "
+                "this data differently. Give the same --dataset, or use another --run-dir.",
+            )
+        restore(agent, self.saved)
+        torch.set_rng_state(self.saved["rng"])
+        if self.saved["cuda_rng"] is not None and agent.device.type == "cuda":
+            torch.cuda.set_rng_state(self.saved["cuda_rng"])
+
+    @contextmanager
+    def recording(self, stats: Stats) -> Iterator[None]:
+        """Lock the folder, describe the run in it, and open the logs and the progress bar."""
+        from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
+
+        self.folder.mkdir(parents=True, exist_ok=True)
+        in_use = f"Another run is using {self.folder}. Wait for it, or use another --run-dir."
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(self.folder / "run.lock", timeout=0))
+            except filelock.Timeout:
+                raise UserError(in_use) from None
+            # Another run may have come and gone while this one was loading its data.
+            require(
+                len(load_checkpoint(self.folder).get("history", [])) == len(self.history), in_use
+            )
+
+            step = int(self.history[-1]["step"]) if self.history else 0
+            self.describe(stats, step)
+            if self.args.track:
+                stack.enter_context(self.start_wandb())
+            # `purge_step` hides whatever a killed run logged after its last checkpoint.
+            self.writer = stack.enter_context(SummaryWriter(self.folder, purge_step=step + 1))
+            progress = tqdm(initial=step, total=self.args.total_timesteps, mininterval=1)
+            self.progress = stack.enter_context(progress)
+            self.last_log = step, time.perf_counter()
+            yield
+
+    def describe(self, stats: Stats, step: int) -> None:
+        """Write run.json, and a copy of the script that trains the run from `step` onwards."""
+        packages = reversed(list(importlib.metadata.distributions()))  # Python imports the first
+        versions = {package.name: package.version for package in packages}
+        description = {"args": asdict(self.args), "dataset": asdict(stats), "versions": versions}
+        files = {"run.json": json.dumps(description, indent=2).encode()}
+        if "__file__" in globals():  # a notebook has none
+            files[f"{Path(__file__).stem}.from-step-{step}.py"] = Path(__file__).read_bytes()
+        self.write(files)
+
+    def start_wandb(self) -> Any:
+        """Start or continue this folder's Weights & Biases run, which copies TensorBoard's log."""
+        id_file = self.folder / "wandb-id.txt"
+        remedy = f"Run `pip install wandb` and `wandb login`. To start a new run, delete {id_file}."
+        with explain("--track could not start", remedy):
+            import wandb
+
+            tracker = wandb.init(
+                project=self.args.wandb_project_name,
+                entity=self.args.wandb_entity,
+                id=id_file.read_text() if id_file.exists() else None,
+                resume="allow",
+                name=self.name,
+                config=asdict(self.args),
+                allow_val_change=True,
+                sync_tensorboard=True,
+                save_code=True,
+            )
+        self.write({id_file.name: tracker.id.encode()})
+        return tracker
+
+    def training_metrics(self, agent: CQL, loss: Tensor) -> Metrics:
+        """Average what the losses wrote to `agent.metrics`, and stop if the loss is not finite."""
+        metrics = {"losses/total": loss.item()}
+        for name, values in agent.metrics.items():
+            metrics[name] = values.float().mean().item()
+        require(
+            math.isfinite(metrics["losses/total"]),
+            f"The loss is not finite at step {agent.steps}, so training has stopped. Any earlier "
+            "checkpoint is kept. Lower the learning rate.",
+        )
+        last_step, last_time = self.last_log
+        metrics["charts/SPS"] = (agent.steps - last_step) / (time.perf_counter() - last_time)
+        return metrics
+
+    def warn_once(self, messages: Iterator[str]) -> None:
+        """Print each warning, unless this run has already given it."""
+        for message in messages:
+            if message not in self.warned:
+                self.warned.add(message)
+                tqdm.write(f"Warning: {message}", file=sys.stderr)
+
+    def log(self, step: int, metrics: Metrics) -> None:
+        """Write the metrics to TensorBoard, and show the latest return on the progress bar."""
+        for name, value in metrics.items():
+            self.writer.add_scalar(name, value, step)
+        if "eval/episodic_return" in metrics:
+            self.progress.set_postfix_str(f"return {metrics['eval/episodic_return']:.1f}")
+        self.last_log = step, time.perf_counter()
+
+    def save(self, agent: CQL, policy: Policy, stats: Stats, metrics: Metrics) -> None:
+        """Record an evaluation, export the policy, and save a checkpoint."""
+        self.history.append({"step": agent.steps} | metrics)
+        on_cpu = copy.deepcopy(policy).cpu().requires_grad_(False)
+        any_batch_size = [{0: torch.export.Dim.DYNAMIC}]
+        exported = torch.export.export(on_cpu, (on_cpu.example,), dynamic_shapes=any_batch_size)
+        checkpoint = {
+            "format": 1,
+            "args": asdict(self.args),
+            "dataset": asdict(stats),
+            "history": self.history,
+            "agent": agent.state_dict(),  # every parameter and buffer of the agent
+            "policy_buffers": dict(on_cpu.named_buffers(recurse=False)),
+            "optimizer": agent.optimizer.state_dict(),
+            "rng": torch.get_rng_state(),
+            "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
+        }
+
+        # Serialise in memory, because torch's own writer aborts the process if the disk is full.
+        policy_file = io.BytesIO()
+        checkpoint_file = io.BytesIO()
+        torch.export.save(exported, policy_file)
+        torch.save(checkpoint, checkpoint_file)
+        files = {"policy.pt2": policy_file.getvalue()}
+        if self.args.keep_policies:
+            files[f"policies/{agent.steps}.pt2"] = policy_file.getvalue()
+        files["metrics.jsonl"] = "".join(json.dumps(line) + "\n" for line in self.history).encode()
+        files["checkpoint.pt"] = checkpoint_file.getvalue()  # last, so the others are never older
+        self.write(files)
+
+    def write(self, files: dict[str, bytes]) -> None:
+        """Write files in full before any replaces its old version, so that a crash harms none."""
+        for name, content in files.items():
+            partial = self.folder / f"{name}.partial"
+            partial.parent.mkdir(exist_ok=True)
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file)
+        for name in files:
+            (self.folder / f"{name}.partial").replace(self.folder / name)
+
+
+def keep_freed_memory() -> None:
+    """Make the C library keep freed memory for the next step, which is faster on a CPU."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
+        libc.mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
+
+
+def cli() -> None:
+    """Run `main` from the command line, and show a user's errors as short messages."""
+    keep_freed_memory()
+    try:
+        main(parse_args(sys.argv[1:]))
+    except (UserError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. To continue, repeat the command with --run-dir and its folder.")
+    except torch._dynamo.exc.ShortenTraceback as error:
+        cause = str(error).splitlines()[0]
+        sys.exit(f"Error: --compile failed ({cause}). It needs a compiler, and Triton on a GPU.")
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a lack of memory as a RuntimeError.
+        is_too_large = re.search("out of memory|allocate memory|overflowed", str(error))
+        if isinstance(error, RuntimeError) and not is_too_large:
+            raise
+        sys.exit("Error: out of memory. Lower --batch-size, or use smaller networks or less data.")
+
 
 if __name__ == "__main__":
     cli()

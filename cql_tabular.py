@@ -1,6 +1,6 @@
 # /// script
 # requires-python = ">=3.11"
-# dependencies = ["gymnasium>=1.2", "matplotlib>=3.9", "torch>=2.11", "tyro>=1"]
+# dependencies = ["gymnasium>=1.2", "matplotlib>=3.9", "psutil>=5.9", "torch>=2.11", "tyro>=1"]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 
@@ -12,13 +12,12 @@ down under mu, the policy being learned, and up under beta, the behaviour policy
     Q = target - alpha (mu / beta - 1)                                  its solution
 
 S is the number of states, A is the number of actions, and a "pair" is a state with an action.
-The file has five parts. The first two need only torch, so you can copy them as they are.
+The file has four parts. The first needs only torch, so you can copy it as it is.
 
-1. Q-iteration and CQL, from `backup` to `cql_control`. Read this part first.
-2. CQL's solver, and the variants that the paper's theory uses. The divider follows them.
-3. The checks of Theorems 3.1 and 3.2, which say that CQL gives a lower bound.
-4. The experiment, which draws datasets and compares the methods on them.
-5. An appendix: reading an environment's table, the other theorems, the report and the figure.
+1. Q-iteration and CQL, from `backup` to `cql_control`, and then its solver. Read this part first.
+2. The checks of Theorems 3.1 and 3.2, which say that CQL gives a lower bound.
+3. The experiment, which draws datasets and compares the methods on them.
+4. An appendix: reading an environment's table, the report and the figure.
 """
 
 import math
@@ -135,7 +134,7 @@ def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
     mask = torch.zeros_like(model.rewards)
     if alpha > 0:
         model = pessimistic(model)
-        mask = _unseen_mask(model)
+        mask = unseen_mask(model)
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
         # The previous policy is softmax(last_q), so last_q is its log, up to a constant.
@@ -147,7 +146,7 @@ def cql_control(model: Model, alpha: float, variant: str = "h") -> Solution:
     return iterate(model, improve)
 
 
-def _unseen_mask(model: Model) -> Tensor:
+def unseen_mask(model: Model) -> Tensor:
     """Return what to add to Q [S, A] so that a softmax never picks an action with no data."""
     has_data = model.behavior.any(dim=1, keepdim=True)  # a state with none keeps all its actions
     mask = torch.zeros_like(model.rewards)
@@ -155,7 +154,7 @@ def _unseen_mask(model: Model) -> Tensor:
     return mask
 
 
-# --- That is CQL. What follows is its solver, and the variants that the paper's theory uses. ---
+# --- That is CQL. What follows is its solver, and a shorter way to evaluate a policy. ---
 
 
 def conservative_q(
@@ -209,44 +208,10 @@ def cql_evaluate(
     return q
 
 
-def penalized_control(model: Model, alpha: float) -> Solution:
-    """Find the policy whose conservative value is highest, which is the one in Theorem 3.5."""
-    if alpha == 0:
-        return q_iteration(model)
-    beta = model.behavior
-
-    def improve(target: Tensor, last_q: Tensor) -> Solution:
-        # In each state, maximise sum pi * target - alpha * sum (pi - beta)^2 / beta. The answer
-        # is pi = beta * max(0, target - level) / (2 alpha), at the level where that sums to 1.
-        # Find the level that keeping the best 1, 2, ... actions would need; the highest is right.
-        ranked, order = target.sort(dim=1, descending=True)
-        weights = beta.gather(1, order)
-        levels = ((weights * ranked).cumsum(dim=1) - 2 * alpha) / weights.cumsum(dim=1)
-        level = levels.amax(dim=1, keepdim=True)
-        policy = normalize(beta * (target - level).clamp(min=0))
-        return target - alpha * cql_penalty(policy, beta), policy
-
-    return iterate(pessimistic(model), improve)
-
-
 def normalize(weights: Tensor) -> Tensor:
     """Turn `weights` [S, A] into a policy, which is uniform in a state whose weights are all 0."""
     policy = weights / weights.sum(dim=1, keepdim=True)
     return policy.nan_to_num(1 / weights.shape[1])
-
-
-def linear_cql(
-    features: Tensor, model: Model, policy: Tensor, state_weights: Tensor, alpha: float
-) -> Tensor:
-    """Compute the fixed point of Equation 2 when Q = features [S, A, F] @ w (Theorem D.1)."""
-    next_features = model.transitions @ (policy[:, :, None] * features).sum(dim=1)  # [S, A, F]
-    density = state_weights[:, None] * model.behavior  # each pair's share of the data
-    push = state_weights[:, None] * (policy - model.behavior)
-    # Setting the gradient to zero gives: matrix @ w = vector.
-    differences = features - model.gamma * next_features
-    matrix = torch.einsum("sa,saf,sag->fg", density, features, differences)
-    vector = torch.einsum("sa,saf->f", density * model.rewards - alpha * push, features)
-    return features @ (matrix.pinverse() @ vector)
 
 
 class UserError(Exception):
@@ -266,13 +231,11 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 import gymnasium as gym
+import psutil
 import tyro
-from matplotlib.axes import Axes
-from matplotlib.colors import SymLogNorm
-from matplotlib.figure import Figure, SubFigure
 
 # --- Theorems 3.1 and 3.2. A `Problem`, defined below, holds a true MDP and a dataset's. ---
 
@@ -379,8 +342,7 @@ class Args:
 
 def main(args: Args) -> dict[str, Any]:
     """Study one dataset closely, then compare the methods on many. Return run.json's contents."""
-    args = _with_declared_types(args)
-    check_args(args)
+    args = checked(args)
     task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
     milliseconds = time.time_ns() // 10**6
     new_folder = f"runs/{task}__cql_tabular__{args.seed}__{milliseconds}"
@@ -394,7 +356,7 @@ def main(args: Args) -> dict[str, Any]:
     print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, {quality}")
 
     methods = solve(problem)
-    comparison, visited = _compare(problem, args)
+    comparison, visited = compare(problem, args)
     results = {
         "args": asdict(args) | {"cql_alpha": problem.alpha},
         "returns": report_returns(problem, methods),
@@ -404,7 +366,7 @@ def main(args: Args) -> dict[str, Any]:
     }
     run_dir.mkdir(parents=True, exist_ok=True)
     (run_dir / "run.json").write_text(json.dumps(results, indent=2))
-    draw(problem, methods, args.env_id, comparison, visited).savefig(run_dir / "figure.png")
+    draw(problem, comparison, visited, args.env_id).savefig(run_dir / "figure.png")
     print(f"\nFigure: {run_dir / 'figure.png'}")
     return results
 
@@ -414,7 +376,7 @@ class Problem:
 
     def __init__(self, args: Args) -> None:
         torch.manual_seed(args.seed)
-        device = _choose_device(args.cuda)
+        device = "cuda" if args.cuda and torch.cuda.is_available() else "cpu"
         outcomes, start = outcome_table(args.env_id)
         self.start = start.to(device)  # [S]
         chance, successor, reward, end = outcomes.to(device).unbind(dim=3)  # [S, A, K] each
@@ -448,10 +410,6 @@ class Problem:
             self.error = worst_case_error(pair_counts, reward, args.gamma)
         self.state_weights = visits / visits.sum()  # [S], each state's share of the data
 
-        # Linear CQL's features include a constant, or Theorem D.1's penalty could be negative.
-        self.features = torch.randn(S, A, 8, generator=torch.Generator().manual_seed(0)).to(chance)
-        self.features[:, :, 0] = 1
-
     def values(self, q: Tensor, policy: Tensor) -> Tensor:
         """Stack a method's own estimate of its policy's V on the true V, as [2, S]."""
         _, true_v = value(self.true, policy)
@@ -478,7 +436,7 @@ def worst_case_error(counts: Tensor, rewards: Tensor, gamma: float) -> Tensor:
 # --- The methods, on one dataset and on many ---
 
 WORST_CASE = "Q-iteration, unseen is worst"
-_POINTWISE = "CQL(H)'s policy, Eq. 1"
+POINTWISE = "CQL(H)'s policy, Eq. 1"
 
 
 def baselines(data: Model) -> dict[str, Solution]:
@@ -499,28 +457,19 @@ def solve(problem: Problem) -> dict[str, Solution]:
     q, policy = cql_control(data, alpha)
     q1, _ = value(data, policy, alpha, pointwise=True)
     q2, _ = value(data, policy, alpha)
-    linear_q = linear_cql(problem.features, data, policy, problem.state_weights, alpha)
     methods = baselines(data) | {
         "CQL(H)": (q, policy),
         "its policy, by Equation 1": (q1, policy),
         "its policy, by Equation 2": (q2, policy),
-        "its policy, by linear CQL": (linear_q, policy),
     }
     try:
         methods["CQL(rho)"] = cql_control(data, alpha, "rho")
     except UserError:  # the larger alpha is, the less its policy moves in an iteration
         print("CQL(rho) did not converge at this alpha, and is left out.")
-    methods["Theorem 3.5's objective"] = penalized_control(data, alpha)
-    return _AlsoByIndentedName(methods)
+    return methods
 
 
-def compare(first: Problem, args: Args) -> dict[str, Tensor]:
-    """Compute each method's estimated and true V [datasets, 2, S], with a dataset for each seed."""
-    comparison, _ = _compare(first, args)
-    return comparison
-
-
-def _compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
+def compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
     """Compute each method's estimated and true V [datasets, 2, S], with a dataset for each seed.
 
     Also return which states each dataset visits [datasets, S].
@@ -530,32 +479,32 @@ def _compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
     visited = []
     for seed in range(args.seed, args.seed + (1 if args.exact else count)):
         problem = Problem(replace(args, seed=seed))
-        for name, (q, policy) in _compared_methods(problem.data, problem.alpha).items():
+        for name, (q, policy) in compared_methods(problem.data, problem.alpha).items():
             values.setdefault(name, []).append(problem.values(q, policy))
         visited.append(problem.state_weights > 0)
     comparison = {name: torch.stack(each) for name, each in values.items()}
     return comparison, torch.stack(visited)
 
 
-def _compared_methods(data: Model, alpha: float) -> dict[str, Solution]:
+def compared_methods(data: Model, alpha: float) -> dict[str, Solution]:
     """Solve one dataset with each method that is compared across datasets."""
     methods = baselines(data)
-    methods["CQL(H) at alpha 0"] = _softmax_q_iteration(data)
+    methods["CQL(H) at alpha 0"] = softmax_q_iteration(data)
     methods["CQL(H)"] = cql_control(data, alpha)
 
     # Theorems 3.1 and 3.2 are about a policy that stays as it is while alpha grows.
     _, policy = methods["CQL(H)"]
     q, _ = value(data, policy, alpha, pointwise=True)
-    methods[_POINTWISE] = q, policy
+    methods[POINTWISE] = q, policy
     for factor in (3, 10, 100):
         q, _ = value(data, policy, factor * alpha)
         methods[f"CQL(H)'s policy, Eq. 2, {factor} x alpha"] = q, policy
     return methods
 
 
-def _softmax_q_iteration(data: Model) -> Solution:
+def softmax_q_iteration(data: Model) -> Solution:
     """Run CQL(H) with no penalty, keeping its softmax policy and its avoidance of unseen pairs."""
-    mask = _unseen_mask(data)
+    mask = unseen_mask(data)
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
         return target, (target + mask).softmax(dim=1)
@@ -563,7 +512,7 @@ def _softmax_q_iteration(data: Model) -> Solution:
     return iterate(pessimistic(data), improve)
 
 
-def _share_overestimated(values: Tensor, visited: Tensor) -> float:
+def share_overestimated(values: Tensor, visited: Tensor) -> float:
     """Compute the mean fraction of visited states [..., S] that values [..., 2, S] overestimate."""
     estimated, true = values.unbind(dim=-2)
     overestimated = visited & (estimated > true + 1e-6)
@@ -594,11 +543,11 @@ def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
         raise UserError(f"Could not make --env-id {env_id}: {error}") from error
     table: Any = getattr(env, "P", None)
     require(table is not None, f"{env_id} has no transition table, P. Try FrozenLake-v1 or random.")
-    outcomes = _read_table(table)
-    return outcomes, _read_start(env, len(outcomes))
+    outcomes = read_table(table)
+    return outcomes, read_start(env, len(outcomes))
 
 
-def _read_table(table: Any) -> Tensor:
+def read_table(table: Any) -> Tensor:
     """Convert an environment's table P to [S, A, K, 4], padded with outcomes of probability 0."""
     layout = (
         "P[state][action] must list (probability, next state, reward, terminated), for every "
@@ -611,6 +560,12 @@ def _read_table(table: Any) -> Tensor:
         raise UserError(f"Could not count P's states and actions. {layout}") from error
     require(A > 0, f"P has no actions. {layout}")
 
+    # The experiment holds up to eight float64 tables of transitions [S, A, S] at once.
+    needed = 8 * 8 * S * A * S
+    free = psutil.virtual_memory().available
+    sizes = f"{needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free"
+    require(needed < free, f"A table of {S:,} states needs {sizes}. Use fewer states.")
+
     states = set(range(S))
     pairs = []
     for state, action in product(range(S), range(A)):
@@ -621,7 +576,7 @@ def _read_table(table: Any) -> Tensor:
             raise UserError(f"Could not read {name}. {layout}") from error
         require(rows.shape[1:] == (4,), f"Could not read {name}. {layout}")
         chance, successor, reward, end = rows.T
-        require(_is_distribution(chance), f"{name} needs probabilities that sum to 1.")
+        require(is_distribution(chance), f"{name} needs probabilities that sum to 1.")
         require(set(successor.tolist()) <= states, f"{name} leads to a state that P lacks.")
         require(reward.isfinite().all(), f"{name} needs finite rewards.")
         require(set(end.tolist()) <= {0, 1}, f"{name} has its columns in another order. {layout}")
@@ -629,7 +584,7 @@ def _read_table(table: Any) -> Tensor:
     return torch.nn.utils.rnn.pad_sequence(pairs, batch_first=True).unflatten(0, (S, A))
 
 
-def _read_start(env: Any, num_states: int) -> Tensor:
+def read_start(env: Any, num_states: int) -> Tensor:
     """Read the start distribution [S] from the environment, or else estimate it by sampling."""
     message = (
         f"Could not find where episodes start. Give the environment `isd`, {num_states} "
@@ -643,146 +598,13 @@ def _read_start(env: Any, num_states: int) -> Tensor:
         start = torch.tensor(given, dtype=torch.float64)
     except (LookupError, NotImplementedError, TypeError, ValueError) as error:
         raise UserError(f"{message} ({error!r})") from error
-    require(start.shape == (num_states,) and _is_distribution(start), message)
+    require(start.shape == (num_states,) and is_distribution(start), message)
     return start
 
 
-def _is_distribution(chances: Tensor) -> bool:
+def is_distribution(chances: Tensor) -> bool:
     """Tell whether `chances` are probabilities that sum to 1, up to rounding."""
     return bool(chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5)
-
-
-# --- Appendix: the paper's other theorems ---
-
-_ROUNDING = 1e-7  # a margin smaller than this cannot be told from zero
-
-
-def guarantees(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
-    """Check the paper's theorems, in its order, against what the methods computed."""
-    q, policy = methods["CQL(H)"]
-    yield from lower_bounds(problem, policy)
-    yield from one_backup(problem, q, policy)
-    yield from improvement(problem, methods)
-    yield from appendix_d(problem, q, policy)
-
-
-def _d_cql(policy: Tensor, behavior: Tensor) -> Tensor:
-    """Compute the paper's D_CQL [S], which measures how far a policy is from the behaviour policy.
-
-    It does not call `cql_penalty`, so that a fault there would make a theorem fail.
-    """
-    return (policy * divide(policy - behavior, behavior)).sum(dim=1)
-
-
-def _datas_mdp(problem: Problem) -> Model:
-    """Return the MDP that CQL solves: the dataset's, with CQL's own values for unseen pairs."""
-    return pessimistic(problem.data) if problem.alpha > 0 else problem.data
-
-
-def _strictly(margin: Tensor) -> Tensor:
-    """Lower the margin of a strict inequality just enough that a margin of zero fails."""
-    return margin - 2 * _ROUNDING
-
-
-def one_backup(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
-    """Check Theorems 3.3 and 3.4 on the Q and the softmax policy that CQL(H) learned."""
-    data = _datas_mdp(problem)
-    seen = problem.state_weights > 0
-
-    # Theorem 3.3 needs a policy that is close to softmax(Q), and this one is exactly that.
-    estimated_v = (policy * q).sum(dim=1)
-    _, data_v = value(data, policy)
-    text = "3.3  CQL(H)'s backup underestimates the softmax policy"
-    yield Claim(text, (data_v - estimated_v)[seen].min(), True)
-
-    # Theorem 3.4's gap is the mean Q under beta, minus the mean Q under the policy. The penalty
-    # must leave it wider than a plain backup would, wherever those two policies differ.
-    added_by_penalty = q - backup(data, q, policy)
-    widening = ((data.behavior - policy) * added_by_penalty).sum(dim=1)
-    differs = problem.alpha * _d_cql(policy, data.behavior) > 100 * _ROUNDING
-    margin = widening[differs if differs.any() else seen].min()
-    text = "3.4  The backup widens the gap between data and policy"
-    yield Claim(text, _strictly(margin), differs.any())
-
-
-def improvement(problem: Problem, methods: dict[str, Solution]) -> Iterator[Claim]:
-    """Check Theorems 3.5 and 3.6 on the policy that is best under the penalty."""
-    data = _datas_mdp(problem)
-    _, best = methods["Theorem 3.5's objective"]
-    _, cloned = methods["Behaviour cloning"]
-
-    def score(policy: Tensor, alpha: float = 0.0) -> Tensor:
-        _, v = value(data, policy, alpha)
-        return problem.start @ v
-
-    names = methods.keys() & {"Behaviour cloning", "CQL(H)", "CQL(rho)"}
-    rivals = [methods[name][1] for name in names]
-    best_rival = max(score(rival, problem.alpha).item() for rival in rivals)
-    margin = score(best, problem.alpha) - best_rival
-    yield Claim("3.5  The penalised optimum beats its rivals under Equation 2", margin, True)
-
-    # Theorem 3.6 promises a gain of alpha times the discounted sum of D_CQL in the dataset's MDP.
-    # Its step from there to the true MDP holds for any policy, so there is nothing to check in it.
-    distance = _d_cql(best, data.behavior)[:, None].expand_as(best)
-    _, total_distance = accumulate(data, best, distance)
-    promised = problem.alpha * (problem.start @ total_distance)
-    gain = score(best) - score(cloned)
-    yield Claim("3.6  It beats cloning by alpha * D_CQL in the data's MDP", gain - promised, True)
-
-
-def appendix_d(problem: Problem, q: Tensor, policy: Tensor) -> Iterator[Claim]:
-    """Check Theorem D.1, on linear features, and D.3, on why Q is pushed up under beta."""
-    yield _linear_lower_bound(problem, policy, backup(problem.data, q, policy))
-    yield _pushing_up_elsewhere(problem)
-
-
-def _linear_lower_bound(problem: Problem, policy: Tensor, target: Tensor) -> Claim:
-    """Check Theorem D.1: the penalty can outweigh the error of fitting a backup with features."""
-    beta = problem.data.behavior
-
-    def mean_under_policy(table: Tensor) -> Tensor:
-        return problem.state_weights @ (policy * table).sum(dim=1)
-
-    # The theorem covers any target. One that the fit underestimates anyway would need no penalty,
-    # and so would test nothing. In that case, use its negative.
-    if mean_under_policy(_least_squares(problem, target) - target) < 0:
-        target = -target
-
-    # Work out the alpha that the theorem asks for from its formula, and not from `linear_cql`.
-    fitting_error = mean_under_policy(_least_squares(problem, target) - target)
-    fitted_penalty = mean_under_policy(_least_squares(problem, divide(policy - beta, beta)))
-    keeps_to_the_data = mean_under_policy((beta == 0).double()) == 0
-    applies = keeps_to_the_data and fitted_penalty > _ROUNDING
-    alpha = 1.1 * (fitting_error / fitted_penalty).item() if applies else problem.alpha
-
-    one_step = problem.data._replace(rewards=target, gamma=0.0)  # so as to fit just one backup
-    linear_q = linear_cql(problem.features, one_step, policy, problem.state_weights, alpha)
-    text = "D.1  A linear backup is below the exact one on average"
-    return Claim(text, mean_under_policy(target - linear_q), applies)
-
-
-def _least_squares(problem: Problem, table: Tensor) -> Tensor:
-    """Fit a table [S, A] with the problem's features, weighting each pair by its share of data."""
-    features = problem.features.flatten(0, 1)  # [S * A, F]
-    density = (problem.state_weights[:, None] * problem.data.behavior).flatten()  # [S * A]
-    weighted = features.T * density  # [F, S * A]
-    coefficients = (weighted @ features).pinverse() @ (weighted @ table.flatten())
-    return (features @ coefficients).view_as(table)
-
-
-def _pushing_up_elsewhere(problem: Problem) -> Claim:
-    """Check Theorem D.3: the lower bound is lost if Q is not pushed up under beta."""
-    # Pushing Q up under another distribution, nu, in place of beta adds alpha (nu / beta - 1) to
-    # each backup. Here nu is uniform over the actions that the dataset tried.
-    data = _datas_mdp(problem)
-    nu = normalize((data.behavior > 0).double())
-    raised_rewards = data.rewards + problem.alpha * cql_penalty(nu, data.behavior)
-    halfway = normalize(nu + data.behavior)  # the policy that this overestimates most
-    _, nu_v = value(data._replace(rewards=raised_rewards), halfway, problem.alpha)
-    _, data_v = value(data, halfway)
-    differs = problem.alpha * _d_cql(nu, data.behavior) > 100 * _ROUNDING
-    text = "D.3  Pushing Q up under a uniform nu overestimates a policy"
-    return Claim(text, _strictly((nu_v - data_v).max()), differs.any())
 
 
 # --- Appendix: the printed report. Each part returns what it prints, for run.json. ---
@@ -796,7 +618,7 @@ def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, 
     for name, (q, policy) in methods.items():
         values = problem.values(q, policy)
         estimated, true = (values @ problem.start).tolist()
-        share = _share_overestimated(values, problem.state_weights > 0)
+        share = share_overestimated(values, problem.state_weights > 0)
         print(f"{name:30}{estimated:12.3f}{true:12.3f}{share:32.1%}")
         returns[name] = {
             "estimated": estimated,
@@ -810,10 +632,11 @@ def report_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[st
     """Print each claim's margin and verdict."""
     print(f"\n{'Theorem':64}{'margin':>12}")
     verdicts = {}
-    for text, margin, applies in guarantees(problem, methods):
+    _, policy = methods["CQL(H)"]
+    for text, margin, applies in lower_bounds(problem, policy):
         if not applies:
             verdict = "conditions not met"
-        elif margin > -_ROUNDING:
+        elif margin > -1e-7:  # allow for rounding
             verdict = "holds"
         else:
             verdict = "fails"
@@ -821,7 +644,6 @@ def report_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[st
         verdicts[text] = {"margin": float(margin), "verdict": verdict}
     print("The margin is the amount by which the claim holds, in the units of Q.")
     print("The two claims about true values use the alphas under 'actual error' in the next table.")
-    print("Theorem D.1's claim uses 1.1 times the alpha that its own formula asks for.")
     return verdicts
 
 
@@ -842,11 +664,9 @@ def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, d
 
 
 def report_comparison(
-    comparison: dict[str, Tensor], start: Tensor, visited: Tensor | None = None
+    comparison: dict[str, Tensor], start: Tensor, visited: Tensor
 ) -> dict[str, dict]:
     """Print the median returns, and how often each method beats CQL(H) or overestimates."""
-    if visited is None:  # count every state
-        visited = torch.ones_like(start, dtype=torch.bool)
     _, cql_true = (comparison["CQL(H)"] @ start).T
     title = f"On {len(cql_true)} datasets"
     print(f"\n{title:36}{'estimated':>10}{'true':>10}{'wins over':>12}", end="")
@@ -858,7 +678,7 @@ def report_comparison(
         estimated, true = (values @ start).T
         wins = (true > cql_true + 1e-6).sum()
         overestimates = (estimated > true + 1e-6).sum()
-        share = _share_overestimated(values, visited)
+        share = share_overestimated(values, visited)
         medians = f"{estimated.quantile(0.5):10.3f}{true.quantile(0.5):10.3f}"
         print(f"{name:36}{medians}{wins:12}{overestimates:16}{share:16.1%}")
         returns[name] = {
@@ -872,27 +692,20 @@ def report_comparison(
 # --- Appendix: the figure ---
 
 GRIDS = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}  # by number of states
-MAPPED = ["Q-iteration", WORST_CASE, "CQL(H)"]
 
 
-def draw(
-    problem: Problem,
-    methods: dict[str, Solution],
-    title: str,
-    comparison: dict[str, Tensor] | None = None,
-    visited: Tensor | None = None,
-) -> Figure:
+def draw(problem: Problem, comparison: dict[str, Tensor], visited: Tensor, title: str) -> Any:
     """Draw each method's error in every state, and its estimated against its true return."""
-    if comparison is None:  # there is only this dataset
-        comparison = {name: problem.values(*methods[name])[None] for name in MAPPED}
+    from matplotlib.figure import Figure  # only now, after `cli` has cleared MPLBACKEND
+
     figure = Figure(figsize=(11, 8.5), layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False).flat
-    draw_maps(top, problem, comparison, title, visited)
-    _draw_returns(bottom.add_subplot(), problem, comparison)
+    draw_maps(top, comparison, visited, title)
+    draw_returns(bottom.add_subplot(), problem, comparison)
     return figure
 
 
-def _draw_returns(axes: Axes, problem: Problem, comparison: dict[str, Tensor]) -> None:
+def draw_returns(axes: Any, problem: Problem, comparison: dict[str, Tensor]) -> None:
     """Draw each method's estimated return against its true return, for every dataset."""
     axes.set(xlabel="true return", ylabel="estimated return")
     # Draw the first five methods. The rest only evaluate CQL(H)'s policy again, far below these.
@@ -904,21 +717,16 @@ def _draw_returns(axes: Axes, problem: Problem, comparison: dict[str, Tensor]) -
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def draw_maps(
-    panel: SubFigure,
-    problem: Problem,
-    comparison: dict[str, Tensor],
-    title: str,
-    visited: Tensor | None = None,
-) -> None:
+def draw_maps(panel: Any, comparison: dict[str, Tensor], visited: Tensor, title: str) -> None:
     """Draw each state's estimated minus true value, averaged over the datasets that visit it."""
-    if visited is None:
-        visited = problem.state_weights > 0
-    names = [name for name in [*MAPPED, _POINTWISE] if name in comparison]
+    from matplotlib.colors import SymLogNorm
+
+    names = ["Q-iteration", WORST_CASE, "CQL(H)", POINTWISE]
     values = torch.stack([comparison[name] for name in names])  # [maps, datasets, 2, S]
     estimated, true = values.unbind(dim=2)
     errors = (estimated - true).where(visited, math.nan).nanmean(dim=1)  # [maps, S]
-    shape = GRIDS.get(len(problem.start), (1, len(problem.start)))
+    S = errors.shape[1]
+    shape = GRIDS.get(S, (1, S))
     maps = errors.view(len(names), *shape, -1).nanmean(dim=3)  # Taxi has many states in a cell
 
     # On a logarithmic scale, a small error shows its sign beside a large one.
@@ -930,7 +738,7 @@ def draw_maps(
     all_axes = [panel.add_subplot(2, 2, index + 1) for index in range(len(names))]
     for axes, name, cells in zip(all_axes, names, maps.cpu().numpy()):
         image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", norm=scale)
-        share = _share_overestimated(comparison[name], visited)
+        share = share_overestimated(comparison[name], visited)
         axes.set_title(f"{name}: too high in {share:.1%} of states", fontsize="medium")
         axes.set(xticks=[], yticks=[], facecolor="0.7")
         if is_cliff:
@@ -939,76 +747,32 @@ def draw_maps(
     panel.colorbar(image, ax=all_axes, label="estimated minus true value", format="%g")
 
 
-# --- Appendix: errors, older programs and the command line ---
+# --- Appendix: the settings and the command line ---
 
 
-class _AlsoByIndentedName(dict[str, Any]):
-    """A dict that also finds "name" when asked for "  name", as older programs ask `solve`."""
-
-    def __missing__(self, name: str) -> Any:
-        if name not in self:
-            raise KeyError(name)
-        return self[name.lstrip()]
-
-    def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or super().__contains__(str(name).lstrip())
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return super().get(name, super().get(name.lstrip(), default))
-
-
-def _with_declared_types(args: Args) -> Args:
-    """Copy the settings with Python's own types, since run.json cannot hold NumPy's, or a Path."""
-    converted = {}
-    for name, annotation in get_type_hints(Args).items():
-        given = getattr(args, name)
-        if given is None:
-            continue
-        kind = annotation
-        if get_args(annotation):  # an optional setting, such as `float | None`
-            kind, _ = get_args(annotation)
-        flag = "--" + name.replace("_", "-")
-        problem = f"{flag} must be of type {kind.__name__}, not {given!r}."
-        try:
-            converted[name] = kind(given)
-        except (TypeError, ValueError, OverflowError):
-            raise UserError(problem) from None
-        if kind is int:  # int(2.5) would be 2
-            require(converted[name] == given, problem)
-        if kind is bool:  # bool("False") would be True
-            require(not isinstance(given, str), problem)
-    return replace(args, **converted)
-
-
-def check_args(args: Args) -> None:
-    """Refuse settings that make no sense."""
-    limits = {  # the least allowed, and the most
-        "gamma": (0, 1),
-        "seed": (0, 2**31 - 1),
-        "cql_alpha": (0, 2**31 - 1),
-        "behavior_quality": (0, 1),
-        "dataset_size": (1, 10**8),
-        "num_datasets": (1, 10_000),
+def checked(args: Args) -> Args:
+    """Refuse settings that make no sense. Return a copy whose values JSON can hold."""
+    limits = {  # the type, the least allowed value, and the most
+        "gamma": (float, 0, 1),
+        "seed": (int, 0, 2**31 - 1),
+        "cql_alpha": (float, 0, 2**31 - 1),
+        "behavior_quality": (float, 0, 1),
+        "dataset_size": (int, 1, 10**8),
+        "num_datasets": (int, 1, 10_000),
     }
-    for name, (least, most) in limits.items():
+    plain: dict[str, Any] = {"cuda": bool(args.cuda), "exact": bool(args.exact)}
+    plain["run_dir"] = args.run_dir and str(args.run_dir)
+    for name, (kind, least, most) in limits.items():
         given = getattr(args, name)
-        if given is not None and not least <= given <= most:
+        if given is not None:
             flag = "--" + name.replace("_", "-")
-            raise UserError(f"{flag} must be from {least} to {most:,}, not {given}.")
+            require(
+                least <= given <= most, f"{flag} must be from {least} to {most:,}, not {given}."
+            )
+            require(kind is float or given % 1 == 0, f"{flag} must be a whole number.")
+            plain[name] = kind(given)
     require(args.gamma < 1, "--gamma must be below 1.")
-
-
-def _choose_device(cuda: bool) -> str:
-    """Choose the GPU if one is wanted and present, or else the CPU. Refuse a GPU that fails."""
-    if not (cuda and torch.cuda.is_available()):
-        return "cpu"
-    try:
-        torch.ones(1, device="cuda").add(1).item()
-    except RuntimeError as error:
-        cause = str(error).partition("\n")[0]
-        remedy = "Install a build for this card from https://pytorch.org, or add --no-cuda."
-        raise UserError(f"PyTorch cannot run on this GPU ({cause}).\n{remedy}") from error
-    return "cuda"
+    return replace(args, **plain)
 
 
 def require(condition: object, message: str) -> None:
@@ -1019,11 +783,10 @@ def require(condition: object, message: str) -> None:
 
 def cli() -> None:
     """Run `main` from the command line, showing errors as short messages."""
-    if any(word == "-f" or word.startswith("--f=") for word in sys.argv):  # a kernel's own flag
-        sys.exit("Error: in a notebook, call main(Args(...)) in place of cli(). See docs/usage.md.")
+    os.environ.pop("MPLBACKEND", None)  # a notebook sets this, but the figure is only saved
     try:
         main(tyro.cli(Args))
-    except (UserError, OSError) as error:
+    except (UserError, OSError, torch.OutOfMemoryError) as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit("Interrupted.")

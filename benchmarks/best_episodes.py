@@ -4,7 +4,7 @@
 
 This writes two files beside each dataset. NAME-best.npz has the best 10% of the episodes.
 NAME-best-transitions.npz has as many of the best episodes as make up 10% of the transitions.
-A dataset may be any file that cql_continuous.py accepts. It gets the same checks and repairs.
+A dataset may be any file that cql_continuous.py accepts. It gets the same checks.
 """
 
 import math
@@ -16,61 +16,47 @@ import numpy as np
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_utils import array_files, envs, own_logs, transitions
-from cql_utils.d4rl import Columns
-from cql_utils.errors import UserError, require
-from cql_utils.files import atomic, user_path
+from cql_continuous import KEYS, Arrays, UserError, read_log, require, split_episodes
 
 
-def read(path: Path, env_id: str) -> Columns:
-    """Read a dataset as training does, with a terminal or a timeout at each episode's end."""
-    env = None if env_id == "none" else envs.make_env(env_id)
-    names = array_files.choose_names(array_files.list_arrays(path))
-    log = transitions.check_arrays(own_logs._read_and_repair(path, names, env, env_id), env)
-    ends = transitions.episode_ends(log, env, env_id)
-    # Training also ends an episode at the file's last row, but that one may be unfinished.
-    last_length = np.diff(np.flatnonzero(ends), prepend=-1)[-1]
-    ends[-1] = log.pop("cuts", [0])[-1] or last_length == envs.time_limit(env)
-    is_truncated = ends & (log["terminals"] == 0)
-    return log | {"timeouts": is_truncated | (log.get("timeouts", 0) != 0)}
-
-
-def best_episodes(data: Columns, fraction: float, by_transitions: bool = False) -> Columns:
-    """Keep the complete episodes with the highest returns.
+def best_episodes(log: Arrays, fraction: float, by_transitions: bool = False) -> Arrays:
+    """Keep the episodes with the highest returns, leaving out a last one that is unfinished.
 
     They make up the given fraction of the episodes or, with `by_transitions`, of the transitions.
     """
-    ends = np.flatnonzero(np.logical_or(data["terminals"].ravel(), data["timeouts"].ravel()))
-    require(len(ends), "The dataset has no complete episode. Give --env-id, for its time limit.")
-    *episodes, _unfinished = np.split(np.arange(len(data["rewards"])), ends + 1)
-    episodes.sort(key=lambda rows: data["rewards"][rows].sum(), reverse=True)
+    starts, lengths = split_episodes(log)
+    episodes = [np.arange(start, start + length) for start, length in zip(starts, lengths)]
+    is_full_length = lengths[-1] == lengths[:-1].max(initial=0)
+    if not (log["terminals"][-1] or log["timeouts"][-1] or is_full_length):
+        episodes.pop()
+    require(episodes, "The dataset has no complete episode.")
+    episodes.sort(key=lambda rows: log["rewards"][rows].sum(), reverse=True)
 
     sizes = [len(rows) if by_transitions else 1 for rows in episodes]
     wanted = math.ceil(round(fraction * sum(sizes), 9))  # in floating point, 0.07 * 100 exceeds 7
     count = np.searchsorted(np.cumsum(sizes), wanted) + 1
     kept = np.concatenate(episodes[:count])
-    return {key: column[kept] for key, column in data.items()}
+    is_last = np.isin(kept, starts + lengths - 1)
+    best = {key: log[key][kept] for key in KEYS}
+    best["timeouts"] = is_last & ~best["terminals"]
+    if log["incomplete"].any():  # the source had no next observations, so neither has the result
+        del best["next_observations"]
+    return best
 
 
-def main(
-    files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1, env_id: str = "none"
-) -> None:
-    """Write the best `fraction` of each dataset beside it, counted in both ways.
-
-    If a file has no `timeouts`, give `env_id`, whose time limit then ends its episodes.
-    """
+def main(files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1) -> None:
+    """Write the best `fraction` of each dataset beside it, counted in both ways."""
     require(0 < fraction <= 1, f"--fraction must be above 0 and at most 1, not {fraction}.")
-    for path in map(user_path, files):
+    for path in map(Path.expanduser, files):
         try:
-            data = read(path, env_id)
+            log = read_log(path, env=None)
         except UserError as error:
             raise UserError(f"Cannot read {path}. {error}") from error
         for ending, by_transitions in {"best": False, "best-transitions": True}.items():
-            best: dict[str, Any] = best_episodes(data, fraction, by_transitions)
+            best: dict[str, Any] = best_episodes(log, fraction, by_transitions)
             out = path.with_name(f"{path.stem}-{ending}.npz")
-            with atomic(out) as scratch:
-                np.savez(scratch, **best)
-            episodes = np.logical_or(best["terminals"], best["timeouts"]).sum()
+            np.savez(out, **best)
+            episodes = (best["terminals"] | best["timeouts"]).sum()
             mean_return = best["rewards"].sum() / episodes
             print(f"{out}: {episodes:,} episodes, with a mean return of {mean_return:.0f}")
 

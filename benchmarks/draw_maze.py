@@ -20,10 +20,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_continuous import CQL, Args, Policy, load_agent
+from cql_continuous import CQL, Args, Policy, UserError, load_agent, require
 from cql_utils import d4rl, envs
-from cql_utils.errors import UserError, require
-from cql_utils.files import user_path
 from cql_utils.maze2d import Maze2D
 
 PIXELS = 12  # the value is computed at this many points along each side of a cell
@@ -51,7 +49,7 @@ def paths(env: gym.Env, policy: Policy) -> list[np.ndarray]:
         env.reset(seed=0)
         maze.set_state(np.array(cell, float), np.zeros(2))
         observations = [maze.state_vector()]
-        for _ in range(envs.time_limit(env)):
+        for _ in range(env.get_wrapper_attr("_max_episode_steps")):
             action = policy(torch.tensor(observations[-1]).float()[None])[0].numpy()
             observations.append(env.step(action)[0])
         episodes.append(np.array(observations)[:, :2])
@@ -62,7 +60,8 @@ def draw_run(axes: Axes, run_dir: Path, name: str | None) -> None:
     """Draw one run's maze and paths, over its learned value unless it only imitates."""
     agent, policy = load_agent(run_dir)
     args = cast(Args, agent.args)
-    require(d4rl._is_maze2d(args.env_id), f"{run_dir} is a run on {args.env_id}, not on Maze2D.")
+    is_maze = d4rl.task_name(args.env_id).startswith("maze2d")
+    require(is_maze, f"{run_dir} is a run on {args.env_id}, not on Maze2D.")
     env = envs.make_env(args.env_id)
     maze = cast(Maze2D, env.unwrapped)
     height, width = maze.walls.shape
@@ -101,7 +100,7 @@ def main(
     for place, run_dir in enumerate(run_dirs):
         axes = figure.add_subplot(1, len(run_dirs), place + 1)
         draw_run(axes, run_dir, names[place] if names else None)
-    out = user_path(out)
+    out = out.expanduser()
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(out, dpi=180)
     print(f"Figure: {out}")

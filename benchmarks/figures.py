@@ -31,14 +31,14 @@ FILTERED_BC = "C2"
 NO_FLOOR = "C1"
 
 # The label and the colour of each variant in the grids of the mazes and the robots.
-_METHODS = {
+METHODS = {
     "CQL": ("CQL", CQL),
     "Filtered-BC": ("BC on the best 10%", FILTERED_BC),
     "Cloning": ("BC", BC),
     "SAC": ("Offline SAC", NO_PENALTY),
 }
 # The score of each dataset, as remake.py prints it. A mixture has one for each half.
-_DATASET_SCORES = {
+DATASET_SCORES = {
     "hopper-medium": [50.8],
     "walker2d-medium": [41.4],
     "halfcheetah-medium": [45.5],
@@ -105,7 +105,8 @@ def tabular_returns() -> Figure:
     args = cql_tabular.Args(cuda=False)
     problem = cql_tabular.Problem(args)
     figure = Figure(figsize=(9, 4), layout="constrained")
-    cql_tabular._draw_returns(figure.add_subplot(), problem, cql_tabular.compare(problem, args))
+    comparison, _ = cql_tabular.compare(problem, args)
+    cql_tabular.draw_returns(figure.add_subplot(), problem, comparison)
     return figure
 
 
@@ -113,29 +114,25 @@ def tabular_errors() -> Figure:
     """Map each tabular method's error in every state, averaged over 20 datasets."""
     args = cql_tabular.Args(cuda=False)
     problem = cql_tabular.Problem(args)
-    comparison, visited = cql_tabular._compare(problem, args)
+    comparison, visited = cql_tabular.compare(problem, args)
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     panel = figure.add_subfigure(figure.add_gridspec(1, 1)[0])
-    cql_tabular.draw_maps(panel, problem, comparison, args.env_id, visited)
+    cql_tabular.draw_maps(panel, comparison, visited, args.env_id)
     return figure
 
 
 def headline() -> Figure:
-    """Plot the learning curves in the maze, where imitation fails, and where offline SAC fails."""
-    curves = load("mazes") | load("mazes-best") | load("remade") | load("best-transitions")
-    panels = {  # each dataset's title and its own score
-        "medium": ("The maze: varied data, but no good episode", -0.5),
-        "hopper-medium": ("Hopper: narrow data from one fair policy", 50.8),
-    }
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    all_axes = figure.subplots(1, 2, sharey=True)
-    for axes, (dataset, (title, data_score)) in zip(all_axes, panels.items()):
+    """Plot the learning curves on the three robots' replay buffers."""
+    curves = load("remade") | load("best-transitions")
+    figure = Figure(figsize=(10.5, 3.4), layout="constrained")
+    all_axes = figure.subplots(1, 3, sharey=True)
+    for axes, robot in zip(all_axes, ["Hopper", "Walker2d", "HalfCheetah"]):
+        dataset = f"{robot.lower()}-medium-replay"
         for variant in ["CQL", "Filtered-BC", "SAC"]:
-            name, colour = _METHODS[variant]
+            name, colour = METHODS[variant]
             draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
-        axes.axhline(data_score, color="black", linestyle=":", label="the dataset")
-        axes.set(title=title, ylabel="normalised score")
-        axes.locator_params(axis="x", nbins=5)
+        axes.axhline(DATASET_SCORES[dataset][0], color="black", linestyle=":", label="the dataset")
+        axes.set(title=robot, ylabel="normalised score", xticks=[8_000, 16_000, 24_000])
         axes.label_outer()
     add_legend(figure, all_axes[0])
     return figure
@@ -147,9 +144,9 @@ def mazes() -> Figure:
     figure = Figure(figsize=(10.5, 3.4), layout="constrained")
     all_axes = figure.subplots(1, 3, sharey=True)
     for axes, maze in zip(all_axes, ["umaze", "medium", "large"]):
-        for variant, (name, colour) in _METHODS.items():
+        for variant, (name, colour) in METHODS.items():
             draw_band(axes, curves[maze, variant], score, color=colour, label=name)
-        axes.set(title=maze, ylabel="normalised score", xticks=[4_000, 8_000, 12_000, 16_000])
+        axes.set(title=maze, ylabel="normalised score", xticks=[3_000, 6_000, 9_000, 12_000])
         axes.label_outer()
     add_legend(figure, all_axes[1])
     return figure
@@ -160,8 +157,8 @@ def robots() -> Figure:
     curves = load("remade") | load("best-transitions")
     figure = Figure(figsize=(10.5, 8), layout="constrained")
     all_axes = figure.subplots(3, 3, sharex=True, sharey=True)
-    for axes, (dataset, data_scores) in zip(all_axes.flat, _DATASET_SCORES.items()):
-        for variant, (name, colour) in _METHODS.items():
+    for axes, (dataset, data_scores) in zip(all_axes.flat, DATASET_SCORES.items()):
+        for variant, (name, colour) in METHODS.items():
             draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
         label = "the dataset, or each half of it"
         axes.hlines(data_scores, 4_000, 24_000, color="black", linestyle=":", label=label)

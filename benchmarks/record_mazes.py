@@ -15,7 +15,6 @@ import tyro
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from cql_utils import d4rl, maze2d
 from cql_utils.errors import UserError, require
-from cql_utils.files import atomic, user_path
 
 
 def main(out: Path = Path("runs/mazes"), size: int | None = None) -> None:
@@ -23,9 +22,9 @@ def main(out: Path = Path("runs/mazes"), size: int | None = None) -> None:
     require(size is None or size > 0, f"--size must be positive, not {size}.")
     for maze in d4rl.MAZES:
         data: dict[str, Any] = maze2d.record(maze, size)
-        path = user_path(out) / f"{maze}.npz"
-        with atomic(path) as scratch:
-            np.savez(scratch, **data)
+        path = out.expanduser() / f"{maze}.npz"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **data)
         print(f"{path}: {len(data['rewards']):,} rows in {data['timeouts'].sum():,} trips")
 
 

@@ -15,13 +15,12 @@ from pathlib import Path
 import behavior
 import gymnasium as gym
 import numpy as np
-import torch
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_utils import d4rl, datasets, envs
+import cql_continuous
+from cql_utils import d4rl, envs, robots
 from cql_utils.errors import UserError, require
-from cql_utils.files import user_path
 
 Episode = dict[str, np.ndarray]
 
@@ -42,8 +41,9 @@ def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
     """Load the policy that a file holds, or else fit one to the file's transitions."""
     if zipfile.is_zipfile(source) and "fc0/weight" in np.load(source):
         return behavior.load(source)
-    data, _ = datasets.load(args.env_id, env, source)
-    return behavior.fit(torch.from_numpy(data.obs), torch.from_numpy(data.actions), args.seed)
+    settings = cql_continuous.Args(env_id=args.env_id, dataset=source)
+    data, _ = cql_continuous.load_dataset(settings, env)
+    return behavior.fit(data.obs, data.actions, args.seed)
 
 
 def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Generator) -> Episode:
@@ -57,7 +57,7 @@ def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Gener
 
 
 def record_maze(
-    env: envs.AntMaze, policy: behavior.Behavior, args: Args, rng: np.random.Generator
+    env: robots.AntMaze, policy: behavior.Behavior, args: Args, rng: np.random.Generator
 ) -> Episode:
     """Record one trajectory. Like D4RL's, it continues past the goal until the time limit."""
     _, maze = d4rl.MAZES[args.env_id.split("-")[1]]
@@ -83,7 +83,7 @@ def record(
     episodes = []
     rows = 0
     while rows < size:
-        if isinstance(env, envs.AntMaze):
+        if isinstance(env, robots.AntMaze):
             episode = record_maze(env, policy, args, rng)
         else:
             episode = record_episode(env, policy, rng)
@@ -94,14 +94,14 @@ def record(
 
 def main(args: Args) -> None:
     """Record each source's share, and save them together with a note of where they came from."""
-    args.out = user_path(args.out)
+    args.out = args.out.expanduser()
     shares = np.array(args.shares or [1.0] * len(args.sources))
     require(len(shares) == len(args.sources), "Give one of --shares for each of --sources.")
     require(args.size > 0 and (shares > 0).all(), "--size and --shares must be positive.")
     rng = np.random.default_rng(args.seed)
     episodes = []
     with envs.make_env(args.env_id) as env:
-        for source, share in zip(map(user_path, args.sources), shares / shares.sum()):
+        for source, share in zip(map(Path.expanduser, args.sources), shares / shares.sum()):
             recorded = record(env, policy_from(source, env, args), share * args.size, args, rng)
             mean_return = np.mean([episode["rewards"].sum() for episode in recorded])
             print(
@@ -121,5 +121,5 @@ def main(args: Args) -> None:
 if __name__ == "__main__":
     try:
         main(tyro.cli(Args, description=__doc__))
-    except (UserError, OSError) as error:
+    except (UserError, cql_continuous.UserError, OSError) as error:
         sys.exit(f"Error: {error}")

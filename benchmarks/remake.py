@@ -18,12 +18,10 @@ import torch
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_continuous import CQL, Actor, Batch, Config, train_steps
-from cql_utils.d4rl import KEYS, Columns, normalized_score
+from cql_continuous import CQL, Actor, Batch, Config, keep_freed_memory, train_steps
+from cql_utils.d4rl import KEYS, Arrays, normalized_score
 from cql_utils.envs import make_env, rollout
 from cql_utils.errors import UserError, require
-from cql_utils.files import atomic, user_path
-from cql_utils.machine import keep_freed_memory
 
 SAC = Config(
     cql_alpha=0, hidden_size=128, critic_layers=2, batch_size=128, q_lr=1e-3, policy_lr=1e-3
@@ -44,13 +42,13 @@ class Args:
     seed: int = 1  # the seed of the networks and of the episodes
 
 
-def join(parts: list[Columns]) -> Columns:
+def join(parts: list[Arrays]) -> Arrays:
     """Join episodes or datasets end to end."""
     return {key: np.concatenate([part[key] for part in parts], dtype=np.float32) for key in KEYS}
 
 
 @torch.no_grad()
-def play(env: gym.Env, actor: Actor) -> Columns:
+def play(env: gym.Env, actor: Actor) -> Arrays:
     """Play one episode with sampled actions."""
 
     def act(obs: np.ndarray) -> np.ndarray:
@@ -60,7 +58,7 @@ def play(env: gym.Env, actor: Actor) -> Columns:
     return rollout(env, act, seed=int(torch.randint(2**31, ())))
 
 
-def score(data: Columns, robot: str) -> float:
+def score(data: Arrays, robot: str) -> float:
     """Compute the normalised score of the episodes' mean return."""
     episodes = np.logical_or(data["terminals"], data["timeouts"]).sum()
     return float(normalized_score(f"{robot}-medium-v2", data["rewards"].sum() / episodes))
@@ -100,8 +98,9 @@ def train_online(env: gym.Env, agent: CQL, args: Args, wanted: float) -> dict[st
             run["agent"] = agent.state_dict()
             run["optimizer"] = agent.optimizer.state_dict()
             run["rng"] = torch.get_rng_state()
-            with atomic(path) as scratch:
-                torch.save(run, scratch)
+            partial = path.with_suffix(".partial")
+            torch.save(run, partial)
+            partial.replace(path)
     return run
 
 
@@ -121,7 +120,7 @@ def choose_medium(policies: list[dict[str, Any]], wanted: float) -> tuple[dict[s
     return min(held, key=lambda each: abs(each["score"] - wanted)), held[-1]["step"]
 
 
-def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Columns:
+def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Arrays:
     """Record whole episodes from a past policy of SAC, until there are `size` transitions."""
     actor.load_state_dict(policy["actor"])
     episodes = []
@@ -134,7 +133,8 @@ def record(env: gym.Env, actor: Actor, policy: dict[str, Any], size: int) -> Col
 
 def main(args: Args) -> None:
     """Train SAC, choose its three policies, and save the six datasets."""
-    args.out = user_path(args.out)
+    args.out = args.out.expanduser()
+    args.out.mkdir(parents=True, exist_ok=True)
     require(min(args.steps, args.eval_frequency, args.size) > 0, "Sizes must be positive.")
     torch.set_num_threads(1)
     torch.manual_seed(args.seed)
@@ -158,8 +158,7 @@ def main(args: Args) -> None:
     family["medium-expert"] = join([family["medium"], family["expert"]])
     family["random-expert"] = join([family["random"], family["expert"]])
     for name, data in family.items():
-        with atomic(args.out / f"{args.robot}-{name}.npz") as path:
-            np.savez(path, **data)
+        np.savez(args.out / f"{args.robot}-{name}.npz", **data)
         print(f"{name}: {len(data['rewards']):,} rows, score {score(data, args.robot):.1f}")
 
 

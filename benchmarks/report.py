@@ -16,7 +16,6 @@ Curves = dict[tuple[str, str, int], Curve | None]
 WITHOUT_A_SIMULATOR = {
     "Mean Q": "losses/q_values",
     "Predicted value": "eval/q_estimate",
-    "CQL penalty": "losses/cql_gap",
     "Action distance": "eval/action_distance",
 }
 
@@ -81,8 +80,7 @@ def score_rows(curves: Curves) -> list[list[str]]:
         scores = [score(line) for line in last]
         errors = [x["eval/q_estimate"] - x.get("eval/discounted_return", np.nan) for x in last]
         each = ", ".join(f"{score(curve[-1]):.1f}" if curve else "failed" for curve in seeds)
-        # A remade dataset has no version, and is set beside the paper's.
-        sources = published.get(dataset, published.get(f"{dataset}-v0", {})).items()
+        sources = published.get(dataset, {}).items()
         others = "; ".join(f"{source} {value}" for source, value in sources if value)
         rows.append([dataset, variant, spread(scores), each, spread(errors), others])
     return rows

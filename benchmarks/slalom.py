@@ -19,7 +19,6 @@ from torch import Tensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from cql_continuous import CQL, Batch, Config, predicted_value, train_steps
-from cql_utils.files import user_path
 
 GATES = [1.0, -1.0, 1.0, -1.0]  # the sideways position of each gate
 GATE_WIDTH = 0.6
@@ -142,7 +141,7 @@ def main(args: Args) -> dict[str, list[float]]:
             positions = enumerate(episodes.obs[0, :, 1].tolist())
             paths["slalom", name, seed] = [{"step": step, "position": x} for step, x in positions]
 
-    out = user_path(args.out)
+    out = args.out.expanduser()
     out.parent.mkdir(parents=True, exist_ok=True)
     write_csv(paths, out)
     return gates

@@ -1,7 +1,6 @@
 """Train for speed.py. Read a time from each input line, train that long, and print the speed."""
 
 import io
-import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -44,8 +43,8 @@ def ours(script: str, device: str, mode: str) -> Callable[[], object]:
     if device == "cpu":
         flags.append("--no-cuda")
     args = cql.parse_args(flags)
-    _, place = cql.start_run(args)
-    cql.machine.keep_freed_memory()
+    place = cql.set_up_torch(args)
+    cql.keep_freed_memory()
     obs, actions, rewards = (torch.tensor(array, device=place) for array in random_data(script))
     if script == "atari":
         data = cql.Replay(
@@ -55,10 +54,7 @@ def ours(script: str, device: str, mode: str) -> Callable[[], object]:
     else:
         data = cql.Batch(obs, actions, rewards, obs.roll(-1, 0), 0 * rewards)
         agent = cql.CQL(11, 3, args, place)
-        if args.policy_tau < 1:
-            cql.averaged_actor(agent, args.policy_tau)
-    steps = itertools.count(1)
-    return lambda: agent.update(cql.sample(data, args.batch_size), next(steps))
+    return lambda: agent.update(cql.sample(data, args.batch_size))
 
 
 def theirs(script: str, device: str, mode: str) -> Callable[[], object]:

@@ -1,13 +1,18 @@
-"""More datasets, checks on data, and runs that resume, for cql_continuous.py and cql_atari.py.
+"""A stand-in for the d4rl package, with more datasets and simulators for cql_continuous.py.
 
 The CQL algorithm is not in this package: each script contains all of its own algorithm.
 
-The modules form the three groups below. A script imports the first module of its own group. The
-first two groups may import the shared one but never each other, and no module imports a script.
-
-continuous   _continuous_plumbing, datasets, mismatches, own_logs, _log_checks, array_files,
-             transitions, envs, maze2d, _triton_first, minari_data, d4rl
-Atari        _atari_plumbing, dqn_replay, replay_formats, atari_envs
-shared       _plumbing, _released, flags, reports, runs, _setting_types, _code_copies,
-             _old_checkpoints, downloads, files, machine, errors
+datasets     A public dataset as arrays: `load`
+envs         A dataset's simulator: `make_env`. D4RL's own are built in `robots` and `maze2d`.
+d4rl         D4RL's ids, files and scores: `normalized_score`
+minari_data  Minari's datasets and their simulators
+own_logs     A user's file in another layout, converted to complete transitions or refused
+upgrade      A command that rewrites the checkpoint of an early release
 """
+
+import torch._dynamo  # noqa: F401  (this loads Triton, which crashes if it follows MuJoCo's renderer)
+
+from cql_utils import d4rl, datasets, envs, own_logs
+from cql_utils.errors import UserError
+
+__all__ = ["UserError", "d4rl", "datasets", "envs", "own_logs"]

@@ -1,26 +1,20 @@
 """List the datasets and reference scores of the D4RL benchmark, and download its files."""
 
-import hashlib
-import inspect
 import os
-import time
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+import socket
+import tempfile
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 import numpy as np
-from tqdm import tqdm
+import torch
 
-from cql_utils.downloads import Changed, NotHosted, read_chunks
-from cql_utils.errors import UserError, cause, require, warn
-from cql_utils.files import waiting_lock
+from cql_utils.errors import UserError, require
 
-Columns = dict[str, np.ndarray]  # A dataset in D4RL's layout has an array for each of KEYS.
+Arrays = dict[str, np.ndarray]  # A dataset in D4RL's layout has an array for each of KEYS.
 KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
-REQUIRED = ["observations", "actions", "rewards", "terminals"]
 
 
 class Task(NamedTuple):
@@ -89,26 +83,21 @@ def d4rl_paths() -> dict[str, str]:
 
 
 D4RL_PATHS = d4rl_paths()
-_DEMO_TASKS = {"hopper-demo": "hopper", "maze-demo": "maze2d-medium"}
+DEMO_TASKS = {"hopper-demo": "hopper", "maze-demo": "maze2d-medium"}
 
 
 def task_name(env_id: str) -> str:
     """Return the key in TASKS for a D4RL id or a demo, and "" for any other id."""
     if env_id not in D4RL_PATHS:
-        return _DEMO_TASKS.get(env_id, "")
+        return DEMO_TASKS.get(env_id, "")
     if env_id.startswith("maze2d"):  # Each of these mazes has its own reference returns.
         return env_id.removesuffix("-v1")
     return env_id.split("-")[0]
 
 
-def _is_maze2d(env_id: str) -> bool:
-    """Return whether `env_id` names one of Maze2D's datasets, or the demo in its medium maze."""
-    return task_name(env_id).startswith("maze2d")
-
-
-def has_public_results(env_id: str) -> bool:
-    """Return whether a public CQL implementation has reproduced the paper on this kind of task."""
-    return task_name(env_id) not in ("", *ADROIT_TOOLS, "kitchen")
+def horizon(env_id: str) -> int:
+    """Return the number of steps after which an episode of a D4RL task is truncated."""
+    return 700 if env_id.startswith("antmaze-umaze") else TASKS[task_name(env_id)].horizon
 
 
 def normalized_score(env_id: str, episode_return: float) -> float:
@@ -120,9 +109,9 @@ def normalized_score(env_id: str, episode_return: float) -> float:
 
 # --- Downloading ---
 
-HOSTS = [
+HOSTS = [  # The unofficial mirror comes first, because D4RL's own host is often slow or down.
+    "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
-    "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # an unofficial mirror
 ]
 CHECKSUMS = {  # These SHA-256 prefixes are from TensorFlow Datasets. Kitchen and Maze2D have none.
     "ant-expert-v2": "36db6bf41cd06aba",
@@ -183,15 +172,6 @@ CHECKSUMS = {  # These SHA-256 prefixes are from TensorFlow Datasets. Kitchen an
     "walker2d-random-v0": "b68931aeb97c9c55",
     "walker2d-random-v2": "4e863bb6090cf4a4",
 }
-NOT_HOSTED = "The file may have been moved."
-RETRY = "Repeat the command to resume the download."
-# At this rate, in bytes a second, hopper-medium-v2 would take about half an hour.
-_SLOW_RATE = 100_000
-_SLOW_SECONDS = 30  # After this long below that rate, the next host is tried.
-
-
-class _TooSlow(UserError):
-    """Raised when a host works, but is so slow that another one is worth trying."""
 
 
 def download(env_id: str) -> Path:
@@ -201,101 +181,23 @@ def download(env_id: str) -> Path:
     if path.exists():
         return path
     urls = [host.format(path=D4RL_PATHS[env_id], name=name) for host in HOSTS]
-    if base := os.environ.get("D4RL_DATASET_URL"):
-        urls = [f"{base.rstrip('/')}/{name}"]
+    if own_host := os.environ.get("D4RL_DATASET_URL"):
+        urls = [f"{own_host.rstrip('/')}/{name}"]
+
     path.parent.mkdir(parents=True, exist_ok=True)
     failures = []
-    slow_urls = set()
-    with waiting_lock(Path(f"{path}.lock")):  # The runs of a sweep all ask for the file at once.
-        while urls:
-            url = urls.pop(0)
-            may_leave = bool(urls) and url not in slow_urls
-            try:
-                if not path.exists():
-                    download_from(url, path, CHECKSUMS.get(env_id, ""), *_if_accepted(may_leave))
-                return path
-            except _TooSlow as error:
-                warn(f"{error} Trying the next host.")
-                slow_urls.add(url)
-                urls.append(url)  # Return to the slow host if all the others fail.
-            except NotHosted as error:
-                failures.append(f"{error} {NOT_HOSTED}")
-            except UserError as error:
-                failures.append(str(error))
-    demo = "python cql_continuous.py --env-id hopper-demo"
-    remedy = f"Put the file at {path} if you have it. {RETRY} Or try the demo: {demo}"
-    raise UserError(f"{' '.join(failures)}\n{remedy}")
-
-
-def _if_accepted(may_leave: bool) -> list[bool]:
-    """Return the fourth argument of `download_from`, unless a program's replacement has none."""
-    return [may_leave] if len(inspect.signature(download_from).parameters) > 3 else []
-
-
-def download_from(url: str, path: Path, checksum: str, may_leave: bool = False) -> None:
-    """Download `url` to `path`, resuming any partial download and verifying the result.
-
-    `checksum` is a prefix of the file's SHA-256, or "" if none is known. The file is named
-    `<path>.partial` until it has been verified. If `may_leave` is true, a very slow host raises an
-    error, so that the caller can try another one.
-    """
-    partial = Path(f"{path}.partial")
-    version_file = Path(f"{path}.version")
-    for tries_left in (2, 1, 0):
-        was_begun = partial.exists() and partial.stat().st_size > 0
+    for url in urls:
+        usual_timeout = socket.getdefaulttimeout()
+        socket.setdefaulttimeout(30)  # torch's download has no timeout of its own
         try:
-            # Without a checksum, the host must confirm that the file has not changed.
-            with closing(_fetch(url, partial, None if checksum else version_file)) as chunks:
-                _check(_unless_slow(chunks, url) if may_leave else chunks, partial, checksum)
-            break
-        except (Changed, ValueError) as error:
-            partial.unlink()
-            version_file.unlink(missing_ok=True)
-            may_help = was_begun or isinstance(error, Changed)
-            require(may_help and tries_left, f"Could not download {url} ({cause(error)}).")
-            warn(f"restarting the download of {path.name} ({cause(error)}).")
-    partial.replace(path)
-    version_file.unlink(missing_ok=True)
-
-
-def _fetch(url: str, partial: Path, version_file: Path | None) -> Generator[bytes]:
-    """Yield the bytes already in `partial` and then the rest of `url`, with a progress bar."""
-    with tqdm(desc=partial.stem, unit="B", unit_scale=True, leave=False) as progress:
-
-        def show_total(size: int) -> None:
-            """Set the progress bar's total to the size of the file."""
-            progress.total = size
-            progress.refresh()
-
-        for chunk in read_chunks(partial, url, version_file, show_total):
-            progress.update(len(chunk))
-            yield chunk
-
-
-def _unless_slow(chunks: Iterable[bytes], url: str) -> Iterator[bytes]:
-    """Yield the chunks, but raise _TooSlow if they arrive too slowly for `_SLOW_SECONDS`."""
-    period_start = time.monotonic()
-    received = 0
-    for chunk in chunks:
-        yield chunk
-        received += len(chunk)
-        seconds = time.monotonic() - period_start
-        if seconds >= _SLOW_SECONDS:
-            rate = received / seconds
-            if rate < _SLOW_RATE:
-                raise _TooSlow(f"{url} sends only {rate / 1000:.2g} kB a second.")
-            period_start += seconds
-            received = 0
-
-
-def _check(chunks: Iterable[bytes], partial: Path, checksum: str) -> None:
-    """Consume the chunks, and raise ValueError if the checksum is wrong or the file is invalid."""
-    digest = hashlib.sha256()
-    for chunk in chunks:
-        digest.update(chunk)
-    if not digest.hexdigest().startswith(checksum):
-        raise ValueError("wrong checksum")
-    try:
-        h5py.File(partial, locking=False).close()
-    except OSError as error:
-        raise ValueError("not a complete HDF5 file") from error
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                partial = Path(folder, name)
+                torch.hub.download_url_to_file(url, str(partial), CHECKSUMS.get(env_id))
+                h5py.File(partial, locking=False).close()  # This fails if the file was cut short.
+                return partial.replace(path)
+        except Exception as error:  # A network can fail in many ways.
+            failures.append(f"{url} ({error})")
+        finally:
+            socket.setdefaulttimeout(usual_timeout)
+    remedy = f"Try again, put the file at {path}, or set D4RL_DATASET_URL to another host."
+    raise UserError(f"Could not download {' or '.join(failures)}.\n{remedy}")

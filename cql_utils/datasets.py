@@ -1,94 +1,140 @@
-"""Load a continuous-control dataset from D4RL, Minari, a built-in demo or a user's file."""
+"""Load a public dataset for continuous control: D4RL's, Minari's or a demo's."""
 
-from pathlib import Path
+from itertools import pairwise
+from typing import Any
 
-import gymnasium as gym
+import h5py
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cql_utils import maze2d, own_logs, runs, transitions
-from cql_utils.array_files import list_arrays, read_file
-from cql_utils.d4rl import _DEMO_TASKS, KEYS, TASKS, Columns, download, task_name
-from cql_utils.envs import describe_range, make_env, rollout
-from cql_utils.errors import UserError, require
-from cql_utils.files import user_path
-from cql_utils.minari_data import minari_dataset, read_minari
-from cql_utils.transitions import DatasetStats, Transitions
+from cql_utils import d4rl, envs, minari_data
+from cql_utils.d4rl import KEYS, Arrays
+from cql_utils.errors import explain, require
+
+DEMO_CONTROLLER = [  # For each action dimension, a weight for each observation and then a bias.
+    [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
+    [-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14],
+    [0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64],
+]
 
 
-def load(
-    env_id: str, env: gym.Env | None, path: str | Path | None = None, run_dir: str | None = None
-) -> tuple[Transitions, DatasetStats]:
-    """Load the dataset of `env_id`, or the file at `path`. Return its transitions and statistics.
+def load(env_id: str, env: Any) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """Load a dataset for a training loop of your own, and return it with its statistics.
 
-    `env` supplies the action bounds and the time limit. If it is None, the bounds come from the
-    data. If `run_dir` holds a run that began when the first release read the file differently, the
-    file is read in that old way, so that the run can continue.
+    The arrays are float32: observations, actions, rewards, next observations and terminal flags.
+    The actions are scaled from the bounds of `env` to [-1, 1].
     """
-    task = task_name(env_id)
-    minari = minari_dataset(env_id)
-    if path is not None:
-        began_with = runs.load_checkpoint(run_dir).get("dataset", {}).get("checksum")
-        data, stats = own_logs.load_own_file(user_path(path), env, env_id, began_with)
-    elif minari is not None:
-        data, stats = transitions.make_transitions(read_minari(minari), env, env_id)
-    elif env_id in _DEMO_TASKS:
-        recording = record_demo() if env_id == "hopper-demo" else maze2d.record("medium")
-        data, stats = transitions.make_transitions(recording, env, env_id)
-        # A demo is recorded on every run, and its rounding errors depend on the machine, so a
-        # checksum would stop a run from continuing elsewhere.
-        stats["checksum"] = 0
+    arrays = load_arrays(env_id)
+    low = env.action_space.low.ravel()
+    high = env.action_space.high.ravel()
+    actions = np.asarray(arrays["actions"], np.float32).reshape(-1, len(low)).clip(low, high)
+    arrays["actions"] = (2 * actions - (high + low)) / np.where(high > low, high - low, 1)
+
+    is_kept = ~arrays["incomplete"]
+    columns = [np.asarray(arrays[key][is_kept], np.float32) for key in KEYS if key != "timeouts"]
+    episodes = int(episode_ends(env_id, arrays).sum())
+    stats = {
+        "transitions": int(is_kept.sum()),
+        "episodes": episodes,
+        "mean_return": float(arrays["rewards"].sum(dtype=float) / episodes),
+    }
+    return columns, stats
+
+
+def load_arrays(env_id: str) -> Arrays:
+    """Download or record a dataset, and return it in D4RL's layout, with an array for each of KEYS.
+
+    One more flag, "incomplete", marks the rows whose next observation is unknown.
+    """
+    if minari_data.is_minari_id(env_id):
+        arrays = minari_data.load_arrays(env_id)
+    elif env_id == "hopper-demo":
+        arrays = record_hopper_demo()
+    elif env_id == "maze-demo":
+        from cql_utils import maze2d
+
+        arrays = maze2d.record("medium")
     else:
-        require(task, f"--env-id {env_id} has no dataset of its own. Add --dataset FILE.")
-        data, stats = transitions.make_transitions(_read_cached(download(env_id)), env, env_id)
+        require(env_id in d4rl.D4RL_PATHS, f"{env_id} has no dataset. Add --dataset FILE.")
+        arrays = read_d4rl_file(env_id)
 
-    stats["references"] = list(TASKS[task].references) if task else [None, None]
-    if minari is not None:
-        metadata = minari.storage.metadata
-        stats["references"] = [metadata.get("ref_min_score"), metadata.get("ref_max_score")]
-    if env is None:
-        print(f"Action bounds, from the data: {describe_range(*stats['action_bounds'])}")
-    return data, stats
+    rows = len(arrays["observations"])
+    arrays["rewards"] = arrays["rewards"].reshape(rows)
+    arrays["terminals"] = arrays["terminals"].reshape(rows) != 0
+    if "timeouts" not in arrays:
+        arrays["timeouts"] = time_limits(arrays["terminals"], d4rl.horizon(env_id))
+    arrays["timeouts"] = arrays["timeouts"].reshape(rows) != 0
 
-
-def _read_cached(path: Path) -> Columns:
-    """Read a file in D4RL's cache, and advise deleting it if it is damaged.
-
-    The `d4rl` package shares this cache, and leaves interrupted downloads in it.
-    """
-    try:
-        list_arrays(path)
-    except UserError as error:
-        remedy = "If the file was downloaded, delete it, and the next run will download it again."
-        raise UserError(f"{str(error).splitlines()[0]}\n{remedy}") from error
-    return read_file(path)
+    arrays["incomplete"] = np.zeros(rows, bool)
+    if "next_observations" not in arrays:
+        # The next observation is in the next row, unless that row starts a new episode. A terminal
+        # row is complete anyway, because its target does not use the next observation.
+        arrays["next_observations"] = np.roll(arrays["observations"], -1, axis=0)
+        arrays["incomplete"] = episode_ends(env_id, arrays) & ~arrays["terminals"]
+    return arrays
 
 
-# This linear controller was found by random search. Each row is for one action dimension, and holds
-# a weight for each observation dimension, followed by a bias.
-DEMO_CONTROLLER = (
-    (0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12),
-    (-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14),
-    (0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64),
-)
+def read_d4rl_file(env_id: str) -> Arrays:
+    """Read a dataset's file from D4RL's cache, where the d4rl package may have left half of one."""
+    path = d4rl.download(env_id)
+    remedy = "Delete it, and the next run will download it again."
+    with explain(f"{path} is damaged", remedy), h5py.File(path, locking=False) as file:
+        optional = file.keys() & {"next_observations", "timeouts"}
+        keys = ["observations", "actions", "rewards", "terminals", *optional]
+        return {key: np.asarray(file[key], np.float32) for key in keys}
 
 
-def record_demo(
-    controller: ArrayLike = DEMO_CONTROLLER, noise: float = 0.3, size: int = 30_000
-) -> Columns:
-    """Record the hopper-demo dataset, using a linear controller with Gaussian action noise.
-
-    Whole episodes are recorded until there are at least `size` transitions.
-    """
+def record_hopper_demo() -> Arrays:
+    """Record 30,000 transitions of Hopper, from a linear controller with Gaussian noise."""
     rng = np.random.default_rng(0)
-    weights = np.array(controller)
 
     def act(obs: np.ndarray) -> np.ndarray:
-        """Return the controller's action with noise added, clipped to [-1, 1]."""
-        return rng.normal(weights @ np.append(obs, 1), noise).clip(-1, 1)
+        return rng.normal(np.array(DEMO_CONTROLLER) @ np.append(obs, 1), 0.3).clip(-1, 1)
 
-    episodes: list[Columns] = []
-    with make_env("hopper-demo") as env:
-        while sum(len(episode["rewards"]) for episode in episodes) < size:
-            episodes.append(rollout(env, act, seed=int(rng.integers(2**31))))
+    episodes: list[Arrays] = []
+    with envs.make_env("hopper-demo") as env:
+        while sum(len(episode["rewards"]) for episode in episodes) < 30_000:
+            episodes.append(envs.rollout(env, act, seed=int(rng.integers(2**31))))
     return {key: np.concatenate([episode[key] for episode in episodes]) for key in KEYS}
+
+
+def time_limits(terminals: np.ndarray, horizon: int) -> np.ndarray:
+    """Mark the rows in which an episode reaches `horizon` steps, for a file with no timeouts."""
+    timeouts = np.zeros(len(terminals), bool)
+    for start, stop in pairwise([0, *np.flatnonzero(terminals) + 1, len(terminals)]):
+        timeouts[start + horizon - 1 : stop : horizon] = True
+    return timeouts
+
+
+def episode_ends(env_id: str, arrays: Arrays) -> np.ndarray:
+    """Mark the last row of each episode, whether it was terminated or truncated."""
+    ends = arrays["timeouts"].copy()
+    if d4rl.task_name(env_id) != "antmaze":  # AntMaze's trajectories continue after the goal.
+        ends |= arrays["terminals"]
+    ends[-1] = True
+    return ends
+
+
+def task_stats(env_id: str, arrays: Arrays) -> dict[str, Any]:
+    """Return an id's reference returns, and the statistics that its domain counts in its own way.
+
+    "scored_return" is the dataset's mean return, counted as an evaluation would count it.
+    """
+    task = d4rl.task_name(env_id)
+    if minari_data.is_minari_id(env_id):
+        return {"references": minari_data.references(env_id)}
+    if not task:
+        return {"references": None}
+
+    stats: dict[str, Any] = {"references": d4rl.TASKS[task].references}
+    rewards = arrays["rewards"].astype(float)
+    if task.startswith("maze2d"):
+        # The dataset is one unbroken run, which its timeouts divide into short trips. We report
+        # what that run earns in as many steps as an evaluation episode has.
+        stats["scored_return"] = float(rewards.mean() * d4rl.horizon(env_id))
+    if task == "kitchen" or (task == "antmaze" and arrays["timeouts"].any()):
+        # The dataset pays at every step in which a goal is met, but an evaluation pays only once.
+        starts = np.flatnonzero(np.roll(episode_ends(env_id, arrays), 1))
+        stats["episodes"] = len(starts)
+        stats["mean_return"] = float(rewards.sum() / len(starts))
+        stats["scored_return"] = float(np.maximum.reduceat(rewards, starts).mean())
+    return stats

@@ -10,26 +10,23 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-from cql_utils import _triton_first  # noqa: F401  (it must come before mujoco)
-
-# isort: split
 import mujoco
 import numpy as np
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.spaces import Box
 
-from cql_utils.d4rl import MAZES, TASKS, Columns
+from cql_utils.d4rl import MAZES, TASKS, Arrays
 
-_Cell = tuple[int, int]  # a row and a column
-_GOALS = {"umaze": (1, 1), "medium": (6, 6), "large": (7, 9)}
-_SIZES = {"umaze": 200_000, "medium": 400_000, "large": 500_000}  # the rows in a recording
-_GOAL_RADIUS = 0.5
-_SPEED_LIMIT = 5.0
+Cell = tuple[int, int]  # a row and a column
+GOALS = {"umaze": (1, 1), "medium": (6, 6), "large": (7, 9)}
+SIZES = {"umaze": 200_000, "medium": 400_000, "large": 500_000}  # the rows in a recording
+GOAL_RADIUS = 0.5
+SPEED_LIMIT = 5.0
 
 # The ball's position is measured from (1.2, 1.2), and the cell in row i and column j is centred at
 # (i + 1, j + 1). In an observation, the centre of that cell is therefore (i - 0.2, j - 0.2).
 # D4RL's contact margin of 0.002 is now the sum of the two shapes' margins.
-_MODEL = """
+MODEL = """
 <mujoco>
   <option timestep="0.01" integrator="Euler" iterations="20" gravity="0 0 0"/>
   <default>
@@ -61,7 +58,7 @@ class Maze2D(MujocoEnv):
         _, rows = MAZES[maze]
         self.walls = np.array([[cell == "#" for cell in row] for row in rows.split()])
         self.free_cells = [(int(i), int(j)) for i, j in np.argwhere(~self.walls)]
-        self.goal = _GOALS[maze]
+        self.goal = GOALS[maze]
 
         x, y = self.goal
         scenery = f'<site pos="{x + 1.2} {y + 1.2} -0.2" size="0.2" rgba="1 0.3 0.3 1"/>'
@@ -71,7 +68,7 @@ class Maze2D(MujocoEnv):
         from_above = {"elevation": -90.0, "azimuth": 180.0, "distance": 1.5 * len(self.walls.T)}
         with tempfile.TemporaryDirectory() as folder:
             xml = Path(folder, "maze.xml")
-            xml.write_text(_MODEL.format(scenery=scenery))
+            xml.write_text(MODEL.format(scenery=scenery))
             space = Box(-np.inf, np.inf, (4,), np.float64)
             super().__init__(str(xml), 1, space, default_camera_config=from_above, **kwargs)
 
@@ -85,25 +82,25 @@ class Maze2D(MujocoEnv):
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, Any, bool, bool, dict]:
         """Take a step, which pays 1 if it ends near the goal. An episode never terminates."""
-        self.data.qvel = self.data.qvel.clip(-_SPEED_LIMIT, _SPEED_LIMIT)
+        self.data.qvel = self.data.qvel.clip(-SPEED_LIMIT, SPEED_LIMIT)
         self.data.ctrl = action
         mujoco.mj_step(self.model, self.data)
         obs = self.state_vector()
-        return obs, _reward(obs, self.goal), False, False, {}
+        return obs, goal_reward(obs, self.goal), False, False, {}
 
 
-def _reward(obs: np.ndarray, goal: _Cell) -> float:
+def goal_reward(obs: np.ndarray, goal: Cell) -> float:
     """Return 1 if the ball is near the goal, and otherwise 0."""
-    return float(math.dist(obs[:2], goal) <= _GOAL_RADIUS)
+    return float(math.dist(obs[:2], goal) <= GOAL_RADIUS)
 
 
-class _Controller:
+class Controller:
     """D4RL's controller for one trip. It steers the ball from cell to cell on a shortest path."""
 
-    def __init__(self, env: Maze2D, obs: np.ndarray, target: _Cell) -> None:
+    def __init__(self, env: Maze2D, obs: np.ndarray, target: Cell) -> None:
         """Plan the trip from the ball's position in `obs` to the cell `target`."""
         start = (round(obs[0] + 0.2), round(obs[1] + 0.2))
-        between = _shortest_path(env.walls, start, target)[1:-1]
+        between = shortest_path(env.walls, start, target)[1:-1]
         self.waypoints = deque(cell - env.np_random.uniform(0, 0.2, 2) for cell in between)
         self.waypoints.append(np.array(target, float))
         self.has_arrived = False
@@ -121,7 +118,7 @@ class _Controller:
         return (10 * (waypoint - position) - velocity).clip(-1, 1)
 
 
-def _shortest_path(walls: np.ndarray, start: _Cell, target: _Cell) -> list[_Cell]:
+def shortest_path(walls: np.ndarray, start: Cell, target: Cell) -> list[Cell]:
     """List the cells from `start` to `target`, both included, by breadth-first search."""
     paths = {start: [start]}
     frontier = deque([start])
@@ -134,14 +131,14 @@ def _shortest_path(walls: np.ndarray, start: _Cell, target: _Cell) -> list[_Cell
     return paths[target]
 
 
-def record(maze: str, size: int | None = None, seed: int = 0) -> Columns:
+def record(maze: str, size: int | None = None, seed: int = 0) -> Arrays:
     """Record one unbroken run of trips to random cells, with Gaussian noise on the actions.
 
     The layout is that of D4RL's files. There are no next observations, "timeouts" marks the last
     row of each trip, and a row's reward is for its own observation. By default, a larger maze gets
     more rows: `size` is 200,000, 400,000 or 500,000.
     """
-    size = _SIZES[maze] if size is None else size
+    size = SIZES[maze] if size is None else size
     longest_trip = TASKS[f"maze2d-{maze}"].horizon
     observations = np.zeros((size, 4), np.float32)
     actions = np.zeros((size, 2), np.float32)
@@ -154,11 +151,11 @@ def record(maze: str, size: int | None = None, seed: int = 0) -> Columns:
         for row in range(size):
             if row == 0 or timeouts[row - 1]:
                 target = env.free_cells[env.np_random.integers(len(env.free_cells))]
-                controller = _Controller(env, obs, target)
+                controller = Controller(env, obs, target)
                 last_row = row + longest_trip - 1
             observations[row] = obs
             actions[row] = (controller.act(obs) + noise[row]).clip(-1, 1)
-            rewards[row] = _reward(obs, env.goal)
+            rewards[row] = goal_reward(obs, env.goal)
             timeouts[row] = controller.has_arrived or row == last_row
             obs, *_ = env.step(actions[row])
     return {

@@ -3,69 +3,76 @@
 import json
 import os
 import re
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import gymnasium as gym
 import numpy as np
+from filelock import FileLock
 from gymnasium.spaces import Box
 
-from cql_utils.d4rl import KEYS, Columns, task_name
-from cql_utils.errors import explain, optional, require, warn
-from cql_utils.files import user_path, waiting_lock
+from cql_utils.d4rl import KEYS, Arrays, task_name
+from cql_utils.errors import explain, require
 
 if TYPE_CHECKING:
     from minari import MinariDataset
 
 
-def minari_dataset(env_id: str) -> "MinariDataset | None":
-    """Load the Minari dataset `env_id`, downloading it if necessary. Return None for other ids."""
-    is_minari = "/" in env_id or (minari_folder(env_id) / "data").is_dir()
-    if not is_minari or task_name(env_id) or env_id in gym.registry or ":" in env_id:
-        return None
-    minari = optional("minari", "minari[hdf5,hf]")
-    # Minari does not expand a leading ~ itself.
-    if os.environ.get("MINARI_DATASETS_PATH", "").startswith("~"):
-        os.environ["MINARI_DATASETS_PATH"] = str(minari_folder(""))
-    with explain_minari(env_id), _one_run_at_a_time(env_id):
+def store() -> Path:
+    """Return the folder in which Minari keeps its datasets."""
+    return Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser()
+
+
+def is_minari_id(env_id: str) -> bool:
+    """Tell whether an id names a dataset in Minari's store, or one that Minari may download."""
+    if task_name(env_id) or env_id in gym.registry or ":" in env_id:
+        return False
+    return "/" in env_id or (store() / env_id / "data").is_dir()
+
+
+def open_dataset(env_id: str) -> "MinariDataset":
+    """Open a Minari dataset, downloading it if necessary."""
+    store().mkdir(parents=True, exist_ok=True)
+    os.environ["MINARI_DATASETS_PATH"] = str(store())  # Minari does not expand a leading ~.
+    # With the lock, Minari never reads another run's unfinished download.
+    lock = FileLock(store() / f".{quote(env_id, safe='')}.lock")
+    with explain_minari(env_id), lock if os.access(store(), os.W_OK) else nullcontext():
+        import minari
+
         return minari.load_dataset(env_id, download=True)
 
 
-@contextmanager
-def _one_run_at_a_time(env_id: str) -> Iterator[None]:
-    """Hold a lock on the dataset, so that Minari never reads another run's unfinished download."""
-    store = minari_folder("")
-    lock = store / f".{quote(env_id, safe='')}.lock"
-    store.mkdir(parents=True, exist_ok=True)
-    is_ours = os.access(store, os.W_OK) and (not lock.exists() or os.access(lock, os.W_OK))
-    with waiting_lock(lock) if is_ours else nullcontext():  # A shared folder may be read-only.
-        yield
-
-
-def minari_folder(env_id: str) -> Path:
-    """Return the folder in which Minari stores the dataset `env_id`."""
-    if store := os.environ.get("MINARI_DATASETS_PATH"):
-        return user_path(store) / env_id
-    return Path.home() / ".minari/datasets" / env_id
-
-
 def explain_minari(env_id: str) -> AbstractContextManager:
-    """Return a context manager that turns a failure to load a Minari dataset into a UserError.
+    """Return a context manager that turns a failure to load a Minari dataset into a UserError."""
+    return explain(
+        f"{env_id} is not registered with Gymnasium, and could not be loaded as a Minari dataset",
+        f"For your own environment, name the module that registers it: my_module:{env_id}. For a "
+        f"dataset, run `pip install 'minari[hdf5,hf]'`, and if {store() / env_id} exists, delete "
+        "it.",
+    )
 
-    The message names the folder to delete, because Minari never repeats an incomplete download.
-    """
-    remedy = "Check --env-id and your network connection. "
-    remedy += f"If the dataset was downloaded and {minari_folder(env_id)} exists, delete it."
-    return explain(f"Minari could not load {env_id}", remedy)
+
+def make_env(env_id: str, **kwargs: Any) -> gym.Env | None:
+    """Create a dataset's environment, or return None if it has none that could score a policy."""
+    dataset = open_dataset(env_id)
+    try:
+        env = gym.wrappers.FlattenObservation(recover_env(dataset, **kwargs))
+        space = env.action_space
+        require(isinstance(space, Box) and space.is_bounded(), "its actions have no bounds")
+        env.reset(seed=0)
+        env.step(space.sample())
+    except Exception as error:  # The dataset names code that may be missing, or may fail.
+        print(f"{env_id} has no usable simulator, so the policy will not be scored: {error}")
+        return None
+    return env
 
 
-def minari_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
+def recover_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
     """Create a Minari dataset's environment, with only the observations that the dataset stores."""
-    env = dataset.recover_environment(eval_env=True, **_recorded_maze(dataset) | kwargs)
-    _restore_margins(dataset, env)
+    env = dataset.recover_environment(eval_env=True, **recorded_maze(dataset) | kwargs)
+    restore_margins(dataset, env)
     shown = env.observation_space
     stored = dataset.observation_space
     both_dicts = isinstance(shown, gym.spaces.Dict) and isinstance(stored, gym.spaces.Dict)
@@ -75,13 +82,12 @@ def minari_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
     shown_size = gym.spaces.flatdim(env.observation_space)
     require(
         stored_size == shown_size,
-        f"The dataset's observations have {stored_size} values, but those of its environment have "
-        f"{shown_size}.",
+        f"its observations have {shown_size} values, and the dataset's have {stored_size}",
     )
     return env
 
 
-def _recorded_maze(dataset: "MinariDataset") -> dict[str, Any]:
+def recorded_maze(dataset: "MinariDataset") -> dict[str, Any]:
     """Return the options that give the evaluation maze the same walls as the recorded maze.
 
     AntMaze's U-maze datasets store an evaluation maze that is a mirror image of the recorded one
@@ -92,24 +98,19 @@ def _recorded_maze(dataset: "MinariDataset") -> dict[str, Any]:
         spec = json.loads(dataset.storage.metadata.get(key) or "{}")
         mazes.append(spec.get("kwargs", {}).get("maze_map"))
     recorded, evaluated = mazes
-    if not recorded or not evaluated or _walls(evaluated) == _walls(recorded):
+    if not recorded or not evaluated or walls(evaluated) == walls(recorded):
         return {}
     mirrored = [row[::-1] for row in evaluated]  # This also mirrors the start and the goal.
-    if _walls(mirrored) == _walls(recorded):
-        return {"maze_map": mirrored}
-    warn(
-        f"{dataset.id} is evaluated in a maze whose walls differ from those of the maze in which "
-        "it was recorded."
-    )
-    return {}
+    require(walls(mirrored) == walls(recorded), "its maze has other walls than the recorded one")
+    return {"maze_map": mirrored}
 
 
-def _walls(maze: list[list[int | str]]) -> list[list[bool]]:
+def walls(maze: list[list[int | str]]) -> list[list[bool]]:
     """Mark the cells of a maze that are walls. Other cells hold 0, or a start or goal letter."""
     return [[cell == 1 for cell in row] for row in maze]
 
 
-def _restore_margins(dataset: "MinariDataset", env: gym.Env) -> None:
+def restore_margins(dataset: "MinariDataset", env: gym.Env) -> None:
     """Restore the old contact margins, if the dataset requires a version of mujoco before 3.5.
 
     A contact's margin is the distance at which two shapes start to interact. It used to be the
@@ -125,15 +126,24 @@ def _restore_margins(dataset: "MinariDataset", env: gym.Env) -> None:
         margins /= 2
 
 
-def read_minari(dataset: "MinariDataset") -> Columns:
+def references(env_id: str) -> tuple[float, float] | None:
+    """Return the returns of a random and an expert policy, if the dataset gives them."""
+    metadata = open_dataset(env_id).storage.metadata
+    if "ref_min_score" in metadata and "ref_max_score" in metadata:
+        return float(metadata["ref_min_score"]), float(metadata["ref_max_score"])
+    return None
+
+
+def load_arrays(env_id: str) -> Arrays:
     """Read all the episodes of a Minari dataset into arrays in D4RL's layout."""
+    dataset = open_dataset(env_id)
     require(
         isinstance(dataset.action_space, Box),
         f"{dataset.id} does not have continuous (Box) actions. Choose a dataset that does.",
     )
     space = dataset.observation_space
     # The policy will see the environment's observations, whose keys may be in a different order.
-    with suppress(Exception), minari_env(dataset) as env:
+    with suppress(Exception), recover_env(dataset) as env:
         space = env.observation_space
     episodes = []
     with explain_minari(dataset.id):

@@ -1,6 +1,5 @@
 import os
 import threading
-import zlib
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -40,28 +39,14 @@ class Handler(BaseHTTPRequestHandler):
         asked_from = int(self.headers.get("Range", "bytes=0-")[6:-1])
         server.requests.append((self.path, asked_from))
         fault = server.faults.pop(0) if server.faults else None
-        if fault == "reset":
-            return self.connection.close()
-        if isinstance(fault, tuple):
-            self.send_response(fault[0])
-            self.send_header("Retry-After", fault[1])
-            return self.end_headers()
-        if isinstance(fault, int) or self.path not in server.files:
-            return self.send_error(fault or 404)
-        version = f'"{zlib.crc32(server.files[self.path])}"'
-        unchanged = self.headers.get("If-Range", version) == version
-        start = asked_from if server.ranges and (unchanged or not server.heeds_if_range) else 0
+        if self.path not in server.files:
+            return self.send_error(404)
+        start = asked_from if server.ranges else 0
         body = server.files[self.path][start:]
-        if not body:
+        if start and not body:
             return self.send_error(416)
         self.send_response(206 if start else 200)
-        self.send_header("Content-Type", "text/html" if fault == "login" else "binary/octet-stream")
-        if server.version_header:
-            self.send_header(server.version_header, server.version_prefix + version)
-        if server.lengths:
-            size = start + len(body)
-            self.send_header("Content-Range", f"bytes {start}-{size - 1}/{size}")
-            self.send_header("Content-Length", str(len(body)))
+        self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body[: len(body) // 2] if fault else body)
         if fault == "stall":
@@ -75,15 +60,13 @@ class Handler(BaseHTTPRequestHandler):
 def server(monkeypatch):
     """A file server on loopback that both scripts download from.
 
-    Each request suffers the next of `faults`: an HTTP status, alone or with a Retry-After;
-    "reset"; a "login" page; or a "cut" or "stall" halfway.
+    Each request suffers the next of `faults`, which is a "cut" or a "stall" halfway.
     """
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files = {}
         server.requests = []
         server.faults = []
-        server.ranges = server.lengths = True  # it heeds Range, and sends Content-Length
-        server.version_header, server.version_prefix, server.heeds_if_range = "ETag", "", True
+        server.ranges = True  # it heeds Range
         server.url, server.handle_error = f"http://127.0.0.1:{server.server_port}", lambda *_: None
         monkeypatch.setenv("D4RL_DATASET_URL", server.url)
         monkeypatch.setenv("ATARI_DATASET_URL", server.url)

@@ -1,6 +1,5 @@
 """Small datasets, environments and runs that several test files use."""
 
-import ast
 import gzip
 import importlib.util
 import io
@@ -10,11 +9,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import crc32c
 import gymnasium as gym
 import h5py
 import numpy as np
+import pytest
 import torch
-from atari_memory import episode_record
 from PIL import Image
 
 import cql_atari
@@ -23,6 +23,7 @@ import cql_continuous
 ROOT = Path(__file__).resolve().parents[1]
 CPU = torch.device("cpu")
 TINY = dict(total_timesteps=4, eval_episodes=1, batch_size=8, cuda=False, run_dir="run")
+both = pytest.mark.parametrize("script", [cql_continuous, cql_atari], ids=["continuous", "atari"])
 
 
 class Toy(gym.Env):
@@ -65,6 +66,14 @@ def save(data, path="data.npz"):
     return str(path)
 
 
+def load(data, env_id="none", path="data.npz"):
+    """The transitions and statistics that cql_continuous.py reads from some arrays, or a path."""
+    args = cql_continuous.Args(
+        env_id=env_id, dataset=data if isinstance(data, Path) else save(data, path)
+    )
+    return cql_continuous.load_dataset(args, cql_continuous.make_env(env_id))
+
+
 def save_gz(path, array):
     with gzip.open(path, "wb", compresslevel=1) as file:
         np.save(file, array)
@@ -93,8 +102,34 @@ def shard(lengths, last_is_piece=False):
         episodes.append(rng.integers(1, 256, (length, 84, 84), dtype="u1"))
         is_piece = last_is_piece and index == len(lengths) - 1
         pngs = [as_png(frame) for frame in episodes[-1]]
-        records.append(episode_record(pngs, action=2, reward=1, is_whole=not is_piece))
+        discounts = [1] * (length - 1) + [is_piece]
+        features = {
+            "observations": field(1, b"".join(field(1, png) for png in pngs)),
+            "actions": field(3, field(1, bytes([2] * length))),
+            "clipped_rewards": field(2, field(1, np.ones(length, "<f4").tobytes())),
+            "discounts": field(2, field(1, np.array(discounts, "<f4").tobytes())),
+        }
+        records.append(record(features))
     return gzip.compress(b"".join(records), 1), episodes
+
+
+def field(number, content):
+    """A protobuf field that holds bytes or a message."""
+    size = len(content)
+    varint = [size >> shift & 127 | 128 for shift in (0, 7, 14)] + [size >> 21]
+    return bytes([number << 3 | 2, *varint]) + content
+
+
+def record(features):
+    """A TFRecord that holds a tf.train.Example."""
+
+    def checked(content):
+        crc = crc32c.crc32c(content)
+        return content + (((crc >> 15 | crc << 17) + 0xA282EAD8) % 2**32).to_bytes(4, "little")
+
+    entries = (field(1, field(1, name.encode()) + field(2, x)) for name, x in features.items())
+    example = field(1, b"".join(entries))
+    return checked(len(example).to_bytes(8, "little")) + checked(example)
 
 
 def as_png(frame):
@@ -108,12 +143,8 @@ def tiny_settings(script):
     if script is cql_atari:
         if not Path("Pong").exists():
             write_dopamine()
-        data = dict(dataset="Pong", data_fraction=1.0, num_checkpoints=1)
-        return (
-            TINY
-            | data
-            | dict(num_channels=2, num_quantiles=5, eval_max_steps=20, target_network_frequency=3)
-        )
+        small = dict(num_channels=2, num_quantiles=5, eval_max_steps=20, target_network_frequency=3)
+        return TINY | small | dict(dataset="Pong")
     if not Path("data.npz").exists():
         save(arrays(obs_dim=3))
     return TINY | dict(env_id="Pendulum-v1", dataset="data.npz", hidden_size=8)
@@ -140,7 +171,7 @@ def checkpoint(run_dir="run"):
 
 
 def agent_and_batch(script, device=CPU, **settings):
-    if hasattr(script, "Replay"):  # Atari's, of any release
+    if script is cql_atari:
         args = script.Args(**dict(num_channels=2, num_quantiles=5) | settings)
         frames = torch.randint(256, (8, 5, 84, 84), dtype=torch.uint8)
         columns = (
@@ -177,10 +208,10 @@ def import_file(path):
     return module
 
 
-def python_without_the_install(*words):
+def python_without_the_install(*words, **variables):
     """Run Python where the project cannot be imported. With -S, an editable install is not seen."""
     libraries = os.pathsep.join(path for path in sys.path if path.endswith("-packages"))
-    env = os.environ | {"PYTHONPATH": libraries}
+    env = os.environ | {"PYTHONPATH": libraries} | variables
     return subprocess.run([sys.executable, "-S", *words], env=env, capture_output=True, text=True)
 
 
@@ -192,22 +223,3 @@ def paste(name):
     """The part of a script above its divider, imported from a file of its own."""
     Path(f"pasted_{name}.py").write_text(lesson_source(name), encoding="utf-8")
     return import_file(f"pasted_{name}.py")
-
-
-def imported_by(module):
-    """The modules that one of ours imports, anywhere in its text."""
-    found = set()
-    for node in ast.walk(ast.parse((ROOT / f"{module.replace('.', '/')}.py").read_bytes())):
-        if isinstance(node, ast.Import):
-            found |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and node.module == "cql_utils":
-            found |= {f"cql_utils.{alias.name}" for alias in node.names}
-        elif isinstance(node, ast.ImportFrom):
-            found.add(node.module)
-    return found
-
-
-def package_modules_of(module):
-    """The package's modules that one of ours imports, directly or not."""
-    direct = {name for name in imported_by(module) if name.startswith("cql_utils.")}
-    return direct.union(*map(package_modules_of, direct))

@@ -25,48 +25,48 @@ def python(*words):
     return done.stdout + done.stderr
 
 
-def run_script(name, flags, alone):
-    """Run a script in the project, or as a copy in this folder, where cql_utils is not found."""
-    if not alone:
-        printed = python(ROOT / name, *flags.split())
-        assert Path("run/checkpoint.pt").exists()
-    else:
-        assert python_without_the_install("-c", "import cql_utils").returncode == 1
-        Path("tensorflow.py").write_text("raise ImportError")  # it is not in any script's header
-        done = python_without_the_install(shutil.copy(ROOT / name, "."), *flags.split())
-        assert done.returncode == 0, done.stderr
-        printed = done.stdout + done.stderr
-    assert not re.search("warning|deprecated", printed, re.IGNORECASE), printed
-    return printed
+def run_alone(name, flags, **variables):
+    """Run a copy of a script in this folder, where cql_utils is not found."""
+    Path("tensorflow.py").write_text("raise ImportError")  # it is not in any script's header
+    return python_without_the_install(shutil.copy(ROOT / name, "."), *flags.split(), **variables)
 
 
-with_and_without_the_package = pytest.mark.parametrize("alone", [False, True])
+def printed_alone(name, flags, **variables):
+    """Run a copy of a script to a clean end, and return what it printed."""
+    done = run_alone(name, flags, **variables)
+    assert done.returncode == 0, done.stderr
+    assert not re.search("warning|deprecated", done.stdout + done.stderr, re.IGNORECASE), done
+    return done.stdout
 
 
-@with_and_without_the_package
-def test_continuous(alone):
+def test_continuous():
     Path("cache").mkdir()  # where conftest.py has put D4RL's cache
     data = arrays(20, obs_dim=17, act_dim=6)
     save(data | {"next_observations": data["observations"] + 1}, "cache/halfcheetah_medium-v2.hdf5")
-    flags = f"--env-id halfcheetah-medium-v2 --quick {SHORT}"
-    printed = run_script("cql_continuous.py", flags, alone)
+    printed = printed_alone("cql_continuous.py", f"--env-id halfcheetah-medium-v2 --quick {SHORT}")
     (evaluation,) = metrics()
     assert f"normalised score {evaluation['eval/normalized_score']:.1f}" in printed
-    assert Path("run/policy.pt2").exists()
+    assert Path("run/policy.pt2").exists() and Path("run/checkpoint.pt").exists()
 
 
-@with_and_without_the_package
-def test_atari(alone):
+def test_continuous_says_when_it_needs_the_package():
+    flags = f"--env-id maze2d-umaze-v1 --dataset {save(arrays(obs_dim=4, act_dim=2))} {SHORT}"
+    done = run_alone("cql_continuous.py", flags)
+    assert re.fullmatch("Error: maze2d-umaze-v1 .* needs the package cql_utils .*\n", done.stderr)
+    assert "normalised score" in python(ROOT / "cql_continuous.py", *flags.split())
+
+
+def test_atari():
     small = "--data-fraction 0.0003 --eval-max-steps 20"
-    printed = run_script("cql_atari.py", f"--env-id breakout-demo {small} {SHORT}", alone)
+    printed = printed_alone("cql_atari.py", f"--env-id breakout-demo {small} {SHORT}")
     (evaluation,) = metrics()
     assert f"Policy:  return {evaluation['eval/episodic_return']:.1f}" in printed
-    assert Path("run/policy.pt2").exists()
+    assert Path("run/policy.pt2").exists() and Path("run/checkpoint.pt").exists()
 
 
 def test_tabular():
     flags = "--env-id random --num-datasets 1 --run-dir run"
-    printed = run_script("cql_tabular.py", flags, alone=True)
+    printed = printed_alone("cql_tabular.py", flags, MPLBACKEND="module://a_notebooks.backend")
     returns = json.loads(Path("run/run.json").read_text())["returns"]
     assert f"{returns['CQL(H)']['true']:.3f}" in printed
     assert Path("run/figure.png").read_bytes()[1:4] == b"PNG"
@@ -74,8 +74,7 @@ def test_tabular():
 
 @pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs torch's CUDA build")
 @pytest.mark.parametrize("renderer", ["osmesa", "egl"])
-@pytest.mark.parametrize("renders_first", [False, True])
-def test_software_rendering_does_not_crash_triton(renderer, renders_first, monkeypatch):
+def test_software_rendering_does_not_crash_triton(renderer, monkeypatch):
     monkeypatch.setenv("MUJOCO_GL", renderer)
     monkeypatch.delenv("PYOPENGL_PLATFORM", raising=False)
     render = "import mujoco; context = mujoco.GLContext(8, 8); context.make_current()"
@@ -83,12 +82,11 @@ def test_software_rendering_does_not_crash_triton(renderer, renders_first, monke
         pytest.skip(f"needs {renderer}")
     steps = [f"import sys; sys.path.insert(0, {str(ROOT)!r}); import cql_continuous as cql", render]
     agent = "print(cql.CQL(1, 1, cql.Config()).act_dim); import triton; context.free()"
-    assert python("-c", "\n".join([*(steps[::-1] if renders_first else steps), agent]))[0] == "1"
+    assert python("-c", "\n".join([*steps, agent]))[0] == "1"
 
 
 READ_WHAT_TENSORFLOW_WROTE = """
 import numpy as np
-from cql_utils.replay_formats import read_unplugged
 
 frame = np.arange(84 * 84).reshape(84, 84, 1).astype("u1")
 example = tf.train.Example()
@@ -100,7 +98,7 @@ feature["discounts"].float_list.value.append(0)
 with tf.io.TFRecordWriter("shard", "GZIP") as writer:
     writer.write(example.SerializeToString())
 
-row, *_ = read_unplugged([open("shard", "rb").read()], False)
+row, *_ = cql_atari.read_unplugged("shard", 1)
 assert (row.frame == frame[:, :, 0]).all() and row[1:] == (3, -1, True, True)
 """
 

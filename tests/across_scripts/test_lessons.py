@@ -71,19 +71,6 @@ def test_the_tabular_lesson_distrusts_a_lucky_action_and_an_untried_one():
 
 
 @deep
-def test_the_loop_counts_from_first_to_last_on_batches_from_all_of_the_data(name):
-    lesson, agent, data = small_agent(name)
-    seen = []
-    agent.update = lambda batch, step: seen.append((step, batch))
-    assert [step for step, _ in lesson.train_steps(agent, data, 20, first=3)] == [*range(3, 21)]
-    assert [step for step, _ in seen] == [*range(3, 21)]
-    rewards = torch.cat([batch.rewards for _, batch in seen])
-    assert len(rewards) == 18 * agent.args.batch_size
-    assert set(rewards.tolist()) == set(data.rewards.tolist())
-    assert all(torch.equal(batch.next_obs, batch.obs + 1) for _, batch in seen)
-
-
-@deep
 def test_act_takes_one_observation_or_many_from_torch_or_numpy(name):
     _, agent, data = small_agent(name)
     many = agent.act(data.obs)
@@ -108,14 +95,8 @@ def test_ataris_own_network_acts_on_one_stack_of_frames():
 
 def test_a_low_alpha_stays_low():
     _, agent, data = small_agent("cql_continuous", cql_alpha=1)
-    agent.update(data, 1)
+    agent.update(data)
     assert agent.log_alpha.exp().item() == pytest.approx(1)
-
-
-def test_step_0_does_not_clone():
-    _, agent, data = small_agent("cql_continuous")
-    agent.update(data, 0)
-    assert agent.log_entropy_weight != 0
 
 
 def test_an_unknown_variant_is_an_error():
@@ -143,3 +124,23 @@ def test_a_replay_is_sampled_at_its_valid_rows_and_no_others():
     frames = torch.zeros(12, 84, 84, dtype=torch.uint8)
     replay = lesson.Replay(frames, rows, rows, rows, torch.tensor([4, 9, 10]), torch.device("cpu"))
     assert set(lesson.sample(replay, 50).actions.tolist()) == {4, 9, 10}
+
+
+@deep
+def test_short_calls_of_the_loop_train_as_one_long_call(name):
+    def train(*lengths):
+        torch.manual_seed(0)
+        lesson, agent, data = small_agent(name, bc_steps=5)
+        steps = [step for n in lengths for step, _ in lesson.train_steps(agent, data, n)]
+        assert steps == [*range(1, 13)]
+        return agent.state_dict()
+
+    torch.testing.assert_close(train(3, 5, 4), train(12), rtol=0, atol=0)
+
+
+@deep
+def test_a_batch_has_whole_rows_from_all_of_the_data(name):
+    lesson, _, data = small_agent(name)
+    batch = lesson.sample(data, 200)
+    assert set(batch.rewards.tolist()) == set(data.rewards.tolist())
+    assert torch.equal(batch.next_obs, batch.obs + 1)

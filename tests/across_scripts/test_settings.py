@@ -1,67 +1,38 @@
-import inspect
+"""How flags, presets and saved runs combine, and which settings are refused."""
+
 import math
 import sys
-from dataclasses import fields
+from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import run
+import torch
+from helpers import ROOT, as_flags, both, run, tiny_settings
 
 import cql_atari
 import cql_continuous as cql
-from cql_utils import flags
-from cql_utils.errors import UserError
 
 
 def test_defaults_come_in_layers():
     maze = ["--env-id", "antmaze-umaze-v2"]
     assert (cql.parse_args([]).cql_alpha, cql.parse_args(maze).cql_alpha) == (5, 6.8)
     assert cql.parse_args(maze) == cql.Args(env_id="antmaze-umaze-v2")
-    overridden = cql.parse_args(
-        [*maze, "--cql-alpha", "5", "--no-max-backup"]
-    )  # both are the dataclass's defaults
-    assert (overridden.cql_alpha, overridden.max_backup, overridden.critic_layers) == (5, False, 5)
+    quick = cql.parse_args([*maze, "--quick", "--batch-size", "256"])
+    assert (quick.total_timesteps, quick.batch_size, quick.reward_scale) == (16_000, 256, 10)
+    assert not cql.parse_args(["--quick", "--cql-variant", "var"]).cql_resample
     run(gamma=0.5)
     resumed = cql.parse_args(["--run-dir", "run", "--eval-episodes", "10"])
     assert (resumed.env_id, resumed.gamma, resumed.eval_episodes) == ("Pendulum-v1", 0.5, 10)
 
 
-def test_a_misspelled_setting_is_refused():
-    with pytest.raises(TypeError, match="cql_alfa"):
-        cql.Args(cql_alfa=1)
-
-
-def test_the_floor_follows_a_lower_alpha_unless_it_is_given():
-    assert [cql.parse_args(["--cql-alpha", alpha]).cql_alpha_min for alpha in ("0", "1", "9")] == [
-        0,
-        1,
-        5,
-    ]
-    with pytest.raises(UserError, match="--cql-alpha-min must be"):
-        cql.main(cql.parse_args(["--cql-alpha", "1", "--cql-alpha-min", "5"]))
-
-
-@pytest.mark.parametrize(
-    ("env_id", "threshold", "variant"),
-    [
-        ("hopper-demo", 10, "h"),
-        ("antmaze-umaze-v2", 10, "h"),
-        ("pen-human-v1", 5, "rho"),
-        ("kitchen-mixed-v0", 5, "h"),
-    ],
-)
-def test_paper_removes_our_departures(env_id, threshold, variant):
-    args = cql.parse_args(["--env-id", env_id, "--paper"])
-    expected = dict(
-        cql_threshold=threshold, cql_variant=variant, cql_alpha_min=0, cql_next_actions=False
-    )
-    expected |= dict(
-        policy_lr=3e-5, reward_scale=1, reward_shift=0, max_backup=False, normalize_states=False
-    )
-    expected |= dict(
-        cql_gap_min=None, cql_num_actions=10, tau=0.005, critic_layers=3, cql_lagrange=True
-    )
-    assert {name: getattr(args, name) for name in expected} == expected
+def test_a_flag_with_its_default_value_counts_as_given():
+    flags = "--env-id maze-demo --cql-lagrange --cql-alpha 5 --n_step=1 --no-layer-norm"
+    args = cql.parse_args(flags.split())
+    assert (args.cql_lagrange, args.cql_alpha, args.cql_alpha_min) == (True, 5, 5)
+    assert (args.n_step, args.layer_norm, args.normalize_states) == (1, False, True)
+    assert cql.parse_args(["--quick", "--exp-name", "layer-norm"]).layer_norm
+    assert not cql.parse_args(["--no-normalize-states"]).normalize_states
 
 
 @pytest.mark.parametrize(
@@ -77,97 +48,101 @@ def test_ataris_alpha_is_the_papers_for_the_amount_of_data(words, alpha):
     assert cql_atari.parse_args(words.split()).cql_alpha == alpha
 
 
-BAD = [
-    ("batch_size", 0),
-    ("gamma", 1.0),
-    ("gamma", math.nan),
-    ("cql_alpha", -1.0),
-    ("seed", -1),
-    ("eval_frequency", 0),
-]
-BAD_CONTINUOUS = [
-    ("num_critics", 0),
-    ("tau", 0.0),
-    ("q_lr", math.inf),
-    ("cql_threshold", math.nan),
-    ("cql_variant", "x"),
-]
-BAD_ATARI = [
-    ("data_fraction", 10.0),
-    ("num_checkpoints", 51),
-    ("data_run", 0),
-    ("num_quantiles", 0),
-]
+@pytest.mark.parametrize(("script", "title"), [(cql, "continuous actions"), (cql_atari, "Atari")])
+def test_quick_is_what_the_manual_says(script, title):
+    section = (ROOT / "docs/usage.md").read_text("utf-8").split(f"### For {title}")[1]
+    lines = section.split("##")[0].splitlines()
+    rows = [line.split("|")[1:4] for line in lines if line.startswith("| `--")]
+    documented = {name.strip(" `-").replace("-", "_"): values for name, *values in rows}
+    plain, quick = (asdict(script.Args(quick=quick)) for quick in (False, True))
+    assert documented.keys() == {name for name in plain if plain[name] != quick[name]} - {"quick"}
+    for name, values in documented.items():
+        numbers = [float({"On": 1, "Off": 0}.get(x.strip(), x.replace(",", ""))) for x in values]
+        assert numbers == [plain[name], quick[name]]
 
 
-@pytest.mark.parametrize(
-    ("script", "name", "value"),
-    [(cql, *bad) for bad in BAD + BAD_CONTINUOUS] + [(cql_atari, *bad) for bad in BAD + BAD_ATARI],
-)
-def test_a_nonsensical_value_is_refused_by_name(script, name, value):
-    with pytest.raises(UserError, match=f"--{name.replace('_', '-')} must be"):
-        run(script, **{name: value})
+@both
+def test_numpys_numbers_and_paths_become_plain_values_and_a_tilde_is_home(script, monkeypatch):
+    plain = asdict(script.Args())
+    converted = asdict(script.Args(**{name: np.array(x)[()] for name, x in plain.items()}))
+    assert [(x, type(x)) for x in converted.values()] == [(x, type(x)) for x in plain.values()]
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    settings = tiny_settings(script)
+    settings |= dict(run_dir=Path("~/run"), dataset=Path("~", settings["dataset"]))
+    args = script.Args(**settings)
+    args.total_timesteps = np.float64(2)
+    script.main(args)
+    assert script.load_agent("~/run")[0].steps == 2 and not Path("~").exists()
+
+
+@both
+def test_a_preset_cannot_be_chosen_too_late_nor_a_setting_misspelled(script):
+    with pytest.raises(script.UserError, match="Give quick when you call Args"):
+        script.Args().quick = True
+    with pytest.raises(script.UserError, match="no setting called cql_alfa"):
+        script.Args(cql_alfa=1)
+
+
+BAD = dict(batch_size=0, gamma=math.nan, cql_alpha=-1, seed=2.5, eval_frequency=0, cuda="False")
+BAD_CONTINUOUS = BAD | dict(num_critics=0, tau=0, q_lr=-1, cql_threshold=math.inf, n_step=0)
+BAD_CONTINUOUS |= dict(cql_variant="x", weight_decay=-1, policy_tau=2)
+BAD_ATARI = BAD | dict(data_fraction=10, num_checkpoints=0, num_quantiles=0, learning_rate=-1)
+
+
+@both
+def test_an_impossible_value_is_refused_by_name(script):
+    for name, value in (BAD_ATARI if script is cql_atari else BAD_CONTINUOUS).items():
+        with pytest.raises(script.UserError, match=f"^{script.flag(name)} (must|cannot) be"):
+            run(script, **{name: value})
 
 
 @pytest.mark.parametrize(
     ("script", "settings", "message"),
     [
-        (cql, dict(env_id="hoper-medium-v2"), r"Did you mean hopper-medium-v2\?"),
-        (cql, dict(env_id="CartPole-v1"), "needs Box"),
+        (cql, dict(env_id="hoper-medium-v2"), "nearest ids are hopper-medium-v2"),
+        (cql, dict(env_id="CartPole-v1"), "needs continuous actions"),
         (cql, dict(env_id="no_such_module:Env-v0"), "Could not make"),
         (cql, dict(dataset=None), "Add --dataset"),
         (cql, dict(dataset="gone.npz"), "no file at gone.npz"),
         (cql, dict(cql_variant="var", cql_resample=True), "--cql-resample must be off"),
-        (cql_atari, dict(env_id="Warlords"), "Unknown --env-id"),  # its ROM needs two players
-        (cql_atari, dict(env_id="Brekout"), r"Did you mean Breakout\?"),
+        (cql, dict(batch_size=10**15), "out of memory"),
+        (cql_atari, dict(env_id="Brekout"), "nearest game is Breakout"),
+        (cql_atari, dict(run_dir="Pong/1/replay_logs/add_count_ckpt.0.gz/run"), "Not a directory"),
     ],
 )
-def test_other_mistakes_name_their_remedy(script, settings, message):
-    with pytest.raises(UserError, match=message):
-        run(script, **settings)
+def test_the_command_line_names_a_mistake_without_a_traceback(
+    script, settings, message, monkeypatch
+):
+    given = {name: x for name, x in (tiny_settings(script) | settings).items() if x is not None}
+    monkeypatch.setattr(sys, "argv", ["cql", *as_flags(given)])
+    with pytest.raises(SystemExit, match=f"^Error: .*{message}"):
+        script.cli()
 
 
 @pytest.mark.parametrize(
     ("module", "settings"),
     [
         ("wandb", dict(track=True)),
-        ("moviepy", dict(env_id="hopper-demo", capture_video=True)),
-        ("minari", dict(env_id="a/b-v0")),
+        ("minari", dict(env_id="my_envs/Crane-v0")),
         ("gymnasium_robotics", dict(env_id="pen-human-v1")),
     ],
 )
 def test_a_missing_extra_gives_the_install_command(module, settings, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(UserError, match=f"pip install '{module.replace('_', '-')}"):
+    with pytest.raises(cql.UserError, match=f"pip install '?{module.replace('_', '-')}"):
         run(**settings)
 
 
-def test_a_mistyped_id_gets_no_advice_on_presets_and_leaves_no_folder(capsys):
-    with pytest.raises(UserError, match="Did you mean"):
-        run(env_id="hoper-medium-v2")
-    assert "No public result" not in capsys.readouterr().out and not Path("run").exists()
+@both
+def test_a_run_says_when_it_finds_no_gpu(script, monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for cuda in (True, False):
+        script.set_up_torch(script.Args(cuda=cuda))
+        assert ("no GPU" in capsys.readouterr().out) == cuda
 
 
-def test_quick_is_a_layer_under_the_flags():
-    args = cql.parse_args(["--env-id", "antmaze-umaze-v2", "--quick", "--batch-size", "256"])
-    assert args.total_timesteps == cql.QUICK["total_timesteps"] < cql.Args().total_timesteps
-    assert (args.batch_size, args.reward_scale) == (256, 10)
-    flags.check_values(vars(cql.parse_args(["--quick", "--cql-variant", "var"])))
-
-
-@pytest.mark.parametrize("script", [cql, cql_atari])
-def test_help_shows_every_setting_with_cqls_first(script, capsys):
-    names = [field.name for field in fields(script.Args)]
-    assert list(inspect.signature(script.Args).parameters) == names
-    with pytest.raises(SystemExit):
-        script.parse_args(["--help"])
-    text = capsys.readouterr().out
-    places = [text.index(flags.flag(name)) for name in ("cql_alpha", "gamma", "track")]
-    assert places == sorted(places) and "run options" in text
-    assert all(flags.flag(name) in text for name in names)
-
-
-def test_help_shows_the_presets_defaults(capsys):
+def test_help_shows_every_flag_with_the_presets_defaults(capsys):
     with pytest.raises(SystemExit):
         cql.parse_args(["--env-id", "antmaze-umaze-v2", "-h"])
-    assert "6.8" in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert "6.8" in text and all(cql.flag(name) in text for name in asdict(cql.Args()))

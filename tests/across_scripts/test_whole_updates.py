@@ -72,7 +72,7 @@ def test_the_continuous_update_equals_the_literal_one(settings):
         batch = cql_continuous.Batch(obs, actions, torch.randn(SIZE).double(), next_obs, terminals)
         with torch.random.fork_rng([]):
             slow.update(batch, step, noise_of_one_step(config))
-        agent.update(batch, step)
+        agent.update(batch)
 
     assert_same(agent.actor.parameters(), slow.actor.parameters())
     for ours, theirs in [(agent.critics, slow.critics), (agent.targets, slow.targets)]:
@@ -96,7 +96,7 @@ def test_the_discrete_update_equals_the_literal_one(alpha):
         terminals = torch.arange(SIZE) % 3 == 0
         batch = cql_atari.Batch(obs, actions, torch.randn(SIZE).double(), next_obs, terminals)
         slow.update(batch, step)
-        agent.update(batch, step)
+        agent.update(batch)
 
     assert_same(agent.network.parameters(), slow.network.parameters())
     assert_same(agent.target.parameters(), slow.target.parameters())

@@ -1,18 +1,17 @@
+"""The network, the losses and the evaluation of cql_atari.py."""
+
 import copy
 import math
-from dataclasses import asdict
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import CPU, agent_and_batch, checkpoint, run
+from helpers import CPU, agent_and_batch, checkpoint, run, save_gz, tiny_settings, write_dopamine
 from literal_updates import quantile_loss as literal_quantile_loss
 
 import cql_atari as cql
-from cql_utils import atari_envs, runs
 
 
 def test_the_quantile_loss_and_its_gradient_equal_the_literal_sum():
@@ -49,21 +48,20 @@ def test_the_network_is_the_papers_with_tensorflows_padding():
 def test_the_target_is_copied_only_at_its_period(bc_steps):
     agent, batch = agent_and_batch(cql, target_network_frequency=3, bc_steps=bc_steps)
     for step in range(1, 8):
-        agent.update(batch, step)
+        agent.update(batch)
         assert torch.equal(agent.target.head.weight, agent.network.head.weight) == (step % 3 == 0)
 
 
 @pytest.mark.parametrize("env_id", ["Pong", "pong", "ALE/Pong-v5", "PongNoFrameskip-v4"])
 def test_every_spelling_names_the_same_game(env_id):
-    assert atari_envs.game_name(env_id) == "Pong"
+    assert cql.game_name(env_id) == "Pong"
     assert (
-        atari_envs.game_name(env_id.replace("Pong", "UpNDown").replace("pong", "up_n_down"))
-        == "UpNDown"
+        cql.game_name(env_id.replace("Pong", "UpNDown").replace("pong", "up_n_down")) == "UpNDown"
     )
 
 
 def test_actions_are_sticky_and_the_start_is_dopamines():
-    envs = atari_envs.make_envs("Breakout", 4)
+    envs = cql.make_envs("Breakout", 4)
     obs = envs.reset(seed=0)[0]
     assert not obs[:, :3].any() and (obs == obs[0]).all()
     for step in range(40):
@@ -93,9 +91,9 @@ def test_evaluation_counts_one_whole_unclipped_game_from_each_environment(monkey
         def close(self):
             pass
 
-    monkeypatch.setattr(atari_envs, "make_envs", lambda *_: Games())
+    monkeypatch.setattr(cql, "make_envs", lambda *_: Games())
     agent = cql.CQL(3, cql.Args(num_channels=2, eval_episodes=2, gamma=0.5), CPU)
-    means = cql.evaluate(agent, cql.Policy(agent.network), Path())
+    means = cql.evaluate(agent.args, agent, cql.Policy(agent), "run")
     assert means["eval/episodic_return"] == 20 and means["eval/clipped_return"] == 4
     assert means["eval/discounted_return"] == (1 + 2 - 0.5**6) / 2
 
@@ -105,32 +103,14 @@ def test_cloning_is_a_classifier_for_its_steps_and_then_the_usual_loss(alpha):
     agent, batch = agent_and_batch(cql, cql_alpha=alpha, bc_steps=2, learning_rate=0.01)
     classifier = copy.deepcopy(agent.network)
     optimizer = torch.optim.Adam(classifier.parameters(), 0.01, eps=3.125e-4)
-    for step in (1, 2):
-        agent.update(batch, step)
+    for _ in range(2):
+        agent.update(batch)
         optimizer.zero_grad()
         F.cross_entropy(classifier(batch.obs).mean(dim=2), batch.actions).backward()
         optimizer.step()
     torch.testing.assert_close(agent.network.state_dict(), classifier.state_dict())
     usual = agent(batch)
-    assert agent.update(batch, 3) == usual != agent.cloning_loss(batch)
-
-
-@pytest.mark.parametrize(
-    "data",
-    [{}, dict(data_fraction=1.0, num_checkpoints=4, dataset="log"), dict(env_id="breakout-demo")],
-)
-def test_quick_sets_the_learning_and_leaves_the_data(data):
-    plain, quick = (asdict(cql.Args(quick=quick, **data)) for quick in (False, True))
-    assert quick == plain | cql.QUICK | {"quick": True}
-    assert not cql.QUICK.keys() & {"dataset", "data_fraction", "num_checkpoints", "data_run"}
-
-
-def test_a_long_run_on_a_cpu_points_to_quick(capsys, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    cql.start_run(cql.Args())
-    assert "--quick" in capsys.readouterr().err
-    cql.start_run(cql.Args(quick=True))
-    assert not capsys.readouterr().err
+    assert agent.update(batch) == usual != agent.cloning_loss(batch)
 
 
 def test_the_averaged_network_is_a_polyak_average_that_resumes_and_is_exported():
@@ -152,6 +132,46 @@ def test_the_averaged_network_is_a_polyak_average_that_resumes_and_is_exported()
 def test_the_demo_records_far_better_than_random_play_and_trains_on_it():
     short = dict(data_fraction=0.002, total_timesteps=2, eval_max_steps=5)
     result = cql.main(cql.Args(env_id="breakout-demo", run_dir="run", **short))
-    saved = runs.load_checkpoint("run")
+    saved = checkpoint()
     assert result["step"] == 2 and saved["dataset"]["mean_return"] > 8
     assert saved["agent"]["network.mean_frame"].any() and saved["agent"]["target.mean_frame"].any()
+
+
+def test_centring_subtracts_the_datas_mean_frame():
+    frames = np.random.default_rng(0).integers(256, size=(40, 84, 84), dtype="u1")
+    save_gz(f"{write_dopamine()}/$store$_observation_ckpt.0.gz", frames)
+    run(cql, center_frames=True)
+    data, _ = cql.load_dataset(cql.Args(**tiny_settings(cql)), 6, CPU)
+    mean = data.frames[data.valid].float().mean(dim=0)
+    torch.testing.assert_close(checkpoint()["agent"]["target.mean_frame"], mean)
+    network = cql.load_agent("run")[0].network
+    inputs = []
+    network.trunk.register_forward_pre_hook(lambda _, given: inputs.append(given[0]))
+    network((mean + 32).expand(1, 4, 84, 84))
+    torch.testing.assert_close(inputs[0], torch.full((1, 4, 84, 84), 0.5))
+
+
+def test_the_averaged_network_plays_with_one_random_action_in_a_thousand(monkeypatch):
+    class Games:
+        """They pay 1 for each action but 0."""
+
+        single_action_space = gym.spaces.Discrete(100)
+        obs = np.zeros((1000, 1), "f4")
+
+        def reset(self, seed):
+            return self.obs, {}
+
+        def step(self, actions):
+            return self.obs, 1.0 * (actions != 0), np.full(1000, False), np.full(1000, False), {}
+
+        def close(self):
+            pass
+
+    monkeypatch.setattr(cql, "make_envs", lambda *_: Games())
+    args = cql.Args(eval_episodes=1000, eval_max_steps=500, policy_tau=0.5)
+    agent = cql.CQL(100, args, network=torch.nn.Linear(1, 1))
+    quantiles = torch.tensor([[1.0, 1], [-9, 5]])  # action 0 has the best mean, but not quantile
+    agent.averaged_network.forward = lambda obs: quantiles.expand(len(obs), 2, 2)
+    agent.network.forward = lambda obs: -quantiles.expand(len(obs), 2, 2)
+    result = cql.evaluate(args, agent, cql.Policy(agent), "run")
+    assert result["eval/episodic_return"] == pytest.approx(0.001 * 500, rel=0.2)

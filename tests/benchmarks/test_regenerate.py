@@ -22,7 +22,7 @@ def test_a_fit_recovers_the_mean_and_the_noise_of_a_known_policy():
 
 def test_recorded_data_is_reproducible_labelled_and_in_the_environments_units(monkeypatch):
     monkeypatch.setattr(behavior, "fit", lambda *given, fit=behavior.fit: fit(*given, steps=200))
-    source = Path(save(arrays(200, 3, actions=np.random.default_rng(0).normal(1.5, 0.05, 200))))
+    source = Path(save(arrays(80, 3, actions=np.random.default_rng(0).normal(1.5, 0.05, 80))))
     for name in ("first.npz", "second.npz"):
         regenerate.main(regenerate.Args("Pendulum-v1", (source,), Path(name), size=300))
     first, second = np.load("first.npz"), np.load("second.npz")

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import remake
 
-from cql_utils import d4rl, envs
-from cql_utils.errors import UserError
+from cql_utils import UserError, d4rl, envs
 
 SMALL = dict(robot="hopper", warm_up=60, eval_frequency=60, size=80, medium_score=0)
 

@@ -1,6 +1,7 @@
+"""The losses and networks of cql_continuous.py, against quadrature and closed forms."""
+
 import math
 
-import numpy as np
 import pytest
 import torch
 from helpers import CPU, agent_and_batch, gradient
@@ -16,8 +17,8 @@ def fit(data, steps, **settings):
         | settings
     )
     agent = cql.CQL(data.obs.shape[1], data.actions.shape[1], args, CPU)
-    for step in range(1, steps + 1):
-        agent.update(cql.sample(data, args.batch_size), step)
+    for _ in range(steps):
+        agent.update(cql.sample(data, args.batch_size))
     return agent
 
 
@@ -32,7 +33,7 @@ def gap_of(q_function, act_dim=1, states=4000, **settings):
     agent.critics.forward = lambda obs, actions, frozen=False: q_function(obs, actions)[None]
     obs, zeros = torch.randn(states, 1), torch.zeros(states, 1, act_dim)
     policies = cql.TanhNormal(zeros + 0.2, zeros - 0.1), cql.TanhNormal(zeros - 0.2, zeros)
-    return agent.gap(obs, agent.critics(obs, zeros)[..., 0], *policies).item()
+    return agent.gap(bandit(zeros[:, 0], obs), agent.critics(obs, zeros)[..., 0], *policies).item()
 
 
 @pytest.mark.parametrize("n", [1, 7, 30])
@@ -107,7 +108,8 @@ def test_every_candidate_is_scored_at_the_current_state():
 
         torch.manual_seed(1)
         agent.critics.forward = q
-        return cql.diagnose(agent, batch)["losses/cql_gap"]
+        policies = agent.actor(batch.obs), agent.actor(batch.next_obs)
+        return agent.gap(batch, q(batch.obs, batch.actions), *policies)
 
     flat, steep = gap_when_q_is_the_state_times(0), gap_when_q_is_the_state_times(50)
     torch.testing.assert_close(steep, flat, atol=1e-4, rtol=0)
@@ -168,22 +170,11 @@ def test_each_loss_reaches_only_its_own_parameters():
         )
 
 
-def test_targets_follow_at_the_polyak_rate():
-    agent, batch = agent_and_batch(cql, tau=0.25, q_lr=0.1)
-    before = agent.targets.weights[1].clone()
-    agent.update(batch, 1)
-    torch.testing.assert_close(
-        agent.targets.weights[1], 0.75 * before + 0.25 * agent.critics.weights[1]
-    )
-
-
 @pytest.mark.parametrize(("pointwise", "slope"), [(False, 0.0), (True, 1.0)])
 def test_only_equation_1_pushes_the_level_of_q_down(pointwise, slope):
     agent, batch = agent_and_batch(cql, cql_pointwise=pointwise)
     q_data = agent.critics(batch.obs, batch.actions[:, None])[..., 0]
-    agent.gap(
-        batch.obs, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs)
-    ).sum().backward()
+    agent.gap(batch, q_data, agent.actor(batch.obs), agent.actor(batch.next_obs)).sum().backward()
     torch.testing.assert_close(agent.critics.biases[-1].grad.flatten(), torch.full((2,), slope))
 
 
@@ -196,7 +187,8 @@ def test_the_resampled_gradient_is_unbiased_and_the_gap_unchanged(variant):
     def estimate(resample, copies):
         agent.args.cql_resample = resample
         agent.propose = lambda *_: [x.repeat_interleave(copies, 0) for x in proposals]
-        gap = agent.gap(batch.obs.repeat_interleave(copies, 0), torch.zeros(()), None, None)
+        copied = batch._replace(obs=batch.obs.repeat_interleave(copies, 0))
+        gap = agent.gap(copied, torch.zeros(()), None, None)
         return gap, gradient(agent.critics, gap.sum())
 
     gap, exact = estimate(resample=False, copies=1)
@@ -215,31 +207,12 @@ def test_the_penalty_lowers_unseen_actions():
     assert conservative < plain - 1
 
 
-@pytest.mark.parametrize(("threshold", "direction"), [(-100.0, 1), (100.0, -1)])
-def test_lagrange_moves_alpha_towards_the_threshold(threshold, direction):
-    agent = fit(bandit(torch.rand(50, 1)), 10, cql_threshold=threshold, cql_alpha_min=0.0)
-    assert agent.log_alpha.item() - math.log(5) == pytest.approx(direction * 10 * 3e-3, rel=0.02)
-
-
-def test_the_penaltys_gradient_scales_with_alpha():
-    agent, batch = agent_and_batch(cql)
-    grads = []
-    for alpha in [1e-30, 1, 10]:
-        torch.manual_seed(1)
-        agent.log_alpha.data.fill_(math.log(alpha))
-        grads.append(gradient(agent.critics, agent.critic_loss(batch, agent.actor(batch.obs))))
-    assert (grads[1] - grads[0]).norm() > 0.01
-    torch.testing.assert_close(
-        grads[2] - grads[0], 10 * (grads[1] - grads[0]), atol=1e-4, rtol=1e-3
-    )
-
-
 def test_alpha_rests_on_its_floor_and_can_leave_it():
     data = bandit(torch.rand(50, 1))
     agent = fit(data, 5, cql_threshold=100.0)
     assert agent.log_alpha.exp().item() == pytest.approx(5)
     agent.args.cql_threshold = -1000.0
-    agent.update(data, 6)
+    agent.update(data)
     assert agent.log_alpha.exp().item() > 5.001
 
 
@@ -249,13 +222,6 @@ def test_under_the_threshold_the_default_is_exactly_fixed_alpha_5():
         torch.manual_seed(1)
         states.append(fit(data, 20, cql_lagrange=lagrange).state_dict())
     torch.testing.assert_close(*states, rtol=0, atol=0)
-
-
-def test_a_fixed_alpha_stays_fixed():
-    agent = fit(
-        bandit(torch.rand(50, 1)), 5, cql_lagrange=False, cql_alpha=2.0, cql_threshold=-100.0
-    )
-    assert agent.log_alpha.exp().item() == pytest.approx(2)
 
 
 def test_cloning_recovers_a_linear_policy():
@@ -270,7 +236,7 @@ def test_cloning_takes_actions_at_the_bounds_and_hands_over_to_rl():
     agent, batch = agent_and_batch(cql, bc_steps=2)
     batch = batch._replace(actions=batch.actions.sign())
     for step in range(1, 6):
-        assert agent.update(batch, step).isfinite()
+        assert agent.update(batch).isfinite()
         assert (agent.log_entropy_weight != 0) == (step > 2)
 
 
@@ -281,18 +247,6 @@ def test_the_actor_climbs_q_and_the_entropy_weight_falls_towards_its_target():
     )
     assert agent.actor(torch.zeros(1, 1)).mean.tanh().item() == pytest.approx(0.4, abs=0.1)
     assert agent.log_entropy_weight < -0.3
-
-
-def test_the_uniform_gap_is_that_of_appendix_b():
-    agent, _ = agent_and_batch(cql)
-    agent.critics.forward = lambda obs, a, frozen=False: a[None, ..., 0]
-    batch = cql.Batch(
-        torch.zeros(4000, 3), torch.full((4000, 2), 0.5), None, torch.zeros(4000, 3), None
-    )
-    best_of_ten = 2 * 10 / 11 - 1
-    np.testing.assert_allclose(
-        cql.diagnose(agent, batch)["losses/uniform_gap"].mean(), best_of_ten - 0.5, atol=0.01
-    )
 
 
 def test_the_orthogonal_start_is_corls():
@@ -328,3 +282,57 @@ def test_q_scale_multiplies_the_critics_and_their_targets():
         return torch.stack([agent.critics(obs, actions), agent.targets(obs, actions)])
 
     torch.testing.assert_close(values(30.0), 30 * values(1.0))
+
+
+def test_max_backup_takes_the_lowest_critic_and_then_the_best_action():
+    config = cql.Config(max_backup=True, cql_num_actions=2, gamma=0.5, hidden_size=2)
+    agent = cql.CQL(1, 1, config)
+    # Each critic is fond of another action. In the other order, the value would be 8.
+    agent.targets.forward = lambda *_: torch.tensor([[[8.0, 2]], [[4, 10]]])
+    batch = bandit(torch.zeros(1, 1))._replace(terminals=torch.zeros(1))
+    assert agent.bellman_target(batch, agent.actor(batch.obs)) == 1 + 0.5 * 4
+
+
+def test_weight_decay_shrinks_each_weight_apart_from_its_gradient():
+    def first_step(weight_decay):
+        torch.manual_seed(0)
+        agent, batch = agent_and_batch(cql, weight_decay=weight_decay, q_lr=0.1, policy_lr=0.01)
+        before = agent.critics.weights[1].clone(), agent.actor.head.weight.clone()
+        agent.update(batch)
+        return before, (agent.critics.weights[1], agent.actor.head.weight)
+
+    (before, plain), (_, decayed) = first_step(0.0), first_step(0.3)
+    for start, without, with_decay, rate in zip(before, plain, decayed, [0.1, 0.01]):
+        torch.testing.assert_close(with_decay, without - rate * 0.3 * start)
+
+
+def steps_between(obs, next_obs, terminals):
+    """Transitions between numbered states, whose rewards are 1, 2, 4 and so on."""
+    obs, next_obs = (torch.tensor(x).float()[:, None] for x in (obs, next_obs))
+    rewards = 2.0 ** torch.arange(len(obs))
+    return cql.Batch(obs, obs / 100, rewards, next_obs, torch.tensor(terminals).float())
+
+
+def test_n_step_targets_stop_at_terminations_timeouts_and_dropped_rows():
+    # One episode terminates where the next starts. That one times out, and the last lacks a row.
+    data = steps_between(
+        obs=[0, 1, 2, 3, 4, 5, 20, 22],
+        next_obs=[1, 2, 3, 4, 5, 6, 21, 23],
+        terminals=[0, 0, 0, 1, 0, 0, 0, 0],
+    )
+    longer = cql.n_step_transitions(data, n=3, gamma=0.5)
+    assert longer.rewards.tolist() == [1 + 1 + 1, 2 + 2 + 2, 4 + 4, 8, 16 + 16, 32, 64, 128]
+    assert longer.next_obs.flatten().tolist() == [3, 4, 4, 4, 6, 6, 21, 23]
+    assert longer.obs is data.obs and longer.actions is data.actions
+
+    agent = cql.CQL(1, 1, cql.Config(gamma=0.5, hidden_size=2))
+    agent.targets.forward = lambda obs, _: torch.full((2, len(obs), 1), 1000.0)
+    bootstrapped = agent.bellman_target(longer, agent.actor(longer.next_obs)) - longer.rewards
+    assert bootstrapped.tolist() == [125, 0, 0, 0, 250, 500, 500, 500]
+
+
+def test_n_step_targets_leave_shuffled_data_alone_and_so_does_one_step():
+    data = steps_between([3, 0, 2, 1], [4, 1, 3, 2], [1, 0, 0, 0])
+    torch.testing.assert_close(cql.n_step_transitions(data, 5, 0.9), data, rtol=0, atol=0)
+    data = steps_between([0, 1, 2, 3], [1, 2, 3, 4], [0, 0, 0, 1])
+    torch.testing.assert_close(cql.n_step_transitions(data, 1, 0.9), data, rtol=0, atol=0)

@@ -5,13 +5,23 @@ import shlex
 import textwrap
 from pathlib import Path
 
-import h5py
 import heater
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import CPU, ROOT, arrays, paste, run, save
+from helpers import (
+    CPU,
+    ROOT,
+    arrays,
+    checkpoint,
+    import_file,
+    load,
+    paste,
+    run,
+    save,
+    tiny_settings,
+)
 
 import cql_atari
 import cql_continuous as cql
@@ -25,11 +35,16 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", read(f"docs/{page}.md"), re.DOTALL)
 
 
+def block(page, words):
+    (found,) = (text for text in python_blocks(page) if words in text)
+    return found
+
+
 def test_the_tutorials_excerpts_are_the_scripts_own_lines():
-    excerpts = [block for block in python_blocks("tutorial") if block.startswith("# cql_")]
+    excerpts = [text for text in python_blocks("tutorial") if text.startswith("# cql_")]
     assert len(excerpts) == 9
-    for block in excerpts:
-        title, lines = block.split("\n", 1)
+    for excerpt in excerpts:
+        title, lines = excerpt.split("\n", 1)
         assert any(textwrap.indent(lines, " " * n) in read(title[2:]) for n in (4, 8, 12)), lines
 
 
@@ -42,7 +57,8 @@ def test_the_pseudocode_links_to_the_lines_that_define_its_methods():
 
 
 def test_each_exercise_changes_a_line_that_occurs_once_in_its_file():
-    diffs = re.findall(r"```diff\n# (\S+)\n(.*?)```", read("docs/tutorial.md"), re.DOTALL)
+    exercises = read("docs/tutorial.md").split("## 13.")[1]
+    diffs = re.findall(r"```diff\n# (\S+)\n(.*?)```", exercises, re.DOTALL)
     assert len(diffs) == 5
     for name, diff in diffs:
         (old_line,) = (line[1:] for line in diff.splitlines() if not line.startswith("+"))
@@ -55,15 +71,13 @@ def test_the_readmes_loss_is_the_scripts_own():
 
 
 def test_the_tutorials_worked_example():
-    (block,) = (block for block in python_blocks("tutorial") if not block.startswith("#"))
-    assert "assert" in block
-    exec(block, {})
+    exec(block("tutorial", "assert q1"), {})
 
 
 @pytest.mark.parametrize("name", ["cql_continuous", "cql_atari"])
 @pytest.mark.slow
 def test_a_recipe_learns_below_a_pasted_algorithm_section(name):
-    (recipe,) = (block for block in python_blocks("tutorial") if f"section of {name}" in block)
+    recipe = block("tutorial", f"section of {name}")
     assert "assert" in recipe
     exec(recipe, vars(paste(name)))
 
@@ -77,7 +91,8 @@ def test_the_python_call_gets_the_presets_defaults(monkeypatch):
 
 @pytest.mark.slow
 def test_from_a_csv_to_a_policy_that_beats_the_logged_controller(capsys):
-    convert, use, to_onnx, q_values, *_ = python_blocks("your-data")
+    convert, use = python_blocks("your-data")[:2]
+    to_onnx, q_values = block("usage", "onnxruntime"), block("usage", "agent.critics")
     (command,) = re.findall(r"python cql_continuous.py (.*)", read("docs/your-data.md"))
     heater.main("log.csv")
     names = {}
@@ -96,28 +111,15 @@ def test_from_a_csv_to_a_policy_that_beats_the_logged_controller(capsys):
     assert cost < heater.mean_cost(heater.old_controller())
 
 
-def test_joining_an_array_for_each_episode():
-    with h5py.File("demos.hdf5", "w") as file:
-        for number, steps in enumerate([4, 6]):
-            demo = file.create_group(f"data/demo_{number}")
-            demo["obs/robot0_eef_pos"] = np.arange(3 * steps).reshape(steps, 3)
-            demo["obs/object"] = np.ones((steps, 2))
-            demo["actions"] = demo["rewards"] = np.arange(steps)
-            demo["dones"] = np.arange(steps) == 5
-    exec(python_blocks("your-data")[-2], {})
-    data, stats = cql.load_dataset(cql.Args(env_id="none", dataset="demos.npz"), None)
-    assert data.obs.shape == (9, 5) and stats["episodes"] == 2 and data.terminals.sum() == 1
-
-
 def test_d4rl_below_a_pasted_top_half():
     Path("cache").mkdir()
     rewards = np.full(20, 3234.3 / 5)  # the expert's return, in each episode of five steps
     save(arrays(20, 11, 3, rewards=rewards), "cache/hopper_medium-v2.hdf5")
     lesson = paste("cql_continuous")
-    exec(python_blocks("usage")[1], vars(lesson))
+    exec(block("usage", "datasets.load"), vars(lesson))
     assert lesson.score == pytest.approx(100) and lesson.env.reset()[0].shape == (11,)
     agent = lesson.CQL(11, 3, lesson.Config(hidden_size=8))
-    assert agent.update(lesson.data, 1).isfinite()
+    assert agent.update(lesson.data).isfinite()
 
 
 def test_writing_an_atari_log(capsys):
@@ -129,13 +131,13 @@ def test_writing_an_atari_log(capsys):
             numbers,
         )
 
-    exec(python_blocks("your-data")[-1], {"episodes": [episode(10, 2), episode(20, 3)]})
-    (command,) = re.findall(r"python cql_atari.py (.*)", read("docs/your-data.md"))
+    exec(block("datasets", "gzip.open"), {"episodes": [episode(10, 2), episode(20, 3)]})
+    (command,) = re.findall(r"python cql_atari.py (.*my-log.*)", read("docs/datasets.md"))
     data, stats = cql_atari.load_dataset(cql_atari.parse_args(command.split()), 4, CPU)
     batch = cql_atari.gather(data, data.valid)
     assert batch.obs[:, 2:, 0, 0].tolist() == [[0, 10], [10, 11], [0, 20], [20, 21]]
     assert batch.actions.tolist() == [2, 3, 0, 1] and batch.terminals.tolist() == [0, 1, 0, 0]
-    assert stats["mean_return"] == 2.5 and "Warning" not in capsys.readouterr().err
+    assert stats.mean_return == 2.5 and "Warning" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -153,19 +155,71 @@ def test_the_advice_on_other_csv_files_gives_the_clean_files_arrays(arguments, o
     exec(convert, {})
     clean = dict(np.load("log.npz"))
 
-    table["batch"] = table["batch"].where(table["batch"].diff() != 0)  # merged cells
     Path("log.csv").write_text(title + table.to_csv(index=False, **options))
-    (fill,) = re.findall(r"`(.*ffill.*?)`", page)
     assert all(f"`{argument}`" in page for argument in arguments)
-    exec(convert.replace('"log.csv")', f'"log.csv", {", ".join(arguments)})\n{fill}'), {})
+    exec(convert.replace('"log.csv")', f'"log.csv", {", ".join(arguments)})'), {})
     np.testing.assert_equal(dict(np.load("log.npz")), clean)
 
 
 def test_the_recipe_for_q_values_scales_a_constant_action_as_training_does():
     actions = np.column_stack([np.linspace(10, 90, 20), np.full(20, 7)])
-    log = save(arrays(obs_dim=3, actions=actions, timeouts=None), "log.npz")
+    log = save(arrays(obs_dim=3, actions=actions), "log.npz")
     run(env_id="none", dataset=log, run_dir="runs/heater")
     names = {"torch": torch}
-    exec(python_blocks("your-data")[3].replace("[[10.0], [90.0]]", "[[10, 7], [90, 7]]"), names)
-    data, _ = cql.load_dataset(cql.Args(env_id="none", dataset=log), None)
+    exec(block("usage", "agent.critics").replace("[[10.0], [90.0]]", "[[10, 7], [90, 7]]"), names)
+    data, _ = load(Path(log))
     assert torch.equal(names["powers"], data.actions[[0, -1]]) and names["q"].isfinite().all()
+
+
+def test_exporting_the_policy_again_from_the_checkpoint():
+    run(run_dir="runs/heater")
+    obs = torch.randn(5, 3)
+    before = torch.export.load("runs/heater/policy.pt2").module()(obs)
+    Path("runs/heater/policy.pt2").unlink()
+    exec(block("usage", "torch.export.save"), {})
+    assert torch.equal(torch.export.load("runs/heater/policy.pt2").module()(obs), before)
+
+
+def edited_copy(*edits):
+    source = read("cql_continuous.py")
+    for old, new in edits:
+        assert source.count(old) == 1, old
+        source = source.replace(old, new)
+    Path("edited.py").write_text(source, encoding="utf-8")
+    return import_file("edited.py")
+
+
+def test_a_copy_evaluates_in_its_own_make_env():
+    own = (
+        "def make_env(_):\n    return gym.wrappers.TransformReward(gym.make('Pendulum-v1'), bool)\n"
+    )
+    script = edited_copy(("def main(", f"{own}def main("))
+    assert script.main(script.Args(**tiny_settings(cql)))["eval/episodic_return"] == 200
+
+
+def test_the_recipe_for_cal_ql(monkeypatch):
+    def version(diff, sign):
+        return "".join(line[1:] for line in diff.splitlines(True) if line[0] in (" ", sign))
+
+    diffs = re.findall(r"```diff\n(.*?)```", read("docs/extending.md"), re.DOTALL)
+    script = edited_copy(*((version(diff, "-"), version(diff, "+")) for diff in diffs))
+    seen = []
+    monkeypatch.setattr(script, "sample", lambda data, _: seen.append(data) or data)
+
+    # An episode of three steps terminates, and then one of two steps is truncated.
+    obs = np.array([0, 1, 2, 10, 11])
+    log = arrays(5, observations=obs, next_observations=obs + 1, rewards=2 ** np.arange(5))
+    log |= {"terminals": obs == 2, "timeouts": obs == 11}
+    settings = tiny_settings(cql) | dict(env_id="none", dataset=save(log, "log.npz"), gamma=0.5)
+    result = script.main(script.Args(**settings, cal_ql=True))
+    assert seen[0].returns.tolist() == [3, 4, 4, 16, 16]
+    assert result["losses/clamped"] == 1 and checkpoint()["args"]["cal_ql"]
+    with pytest.raises(script.UserError, match="--cql-resample must be off"):
+        script.main(script.Args(**settings, cal_ql=True, quick=True))
+
+    # With the flag off, the copy trains as the original does.
+    script.main(script.Args(**settings | dict(run_dir="off")))
+    monkeypatch.setattr(cql, "sample", lambda data, _: data)
+    cql.main(cql.Args(**settings | dict(run_dir="original")))
+    weights = [checkpoint(name)["agent"]["critics.biases.3"] for name in ("run", "off", "original")]
+    assert torch.equal(weights[1], weights[2]) and not torch.equal(weights[0], weights[1])

@@ -1,14 +1,16 @@
 """The docs, the packaging and the three scripts stay in step."""
 
+import ast
 import re
 import shlex
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import speed_worker
 import tyro
-from helpers import ROOT, imported_by, package_modules_of
+from helpers import ROOT, write_dopamine
 from packaging.requirements import Requirement
 
 import cql_atari
@@ -16,11 +18,34 @@ import cql_continuous
 import cql_tabular
 
 SCRIPTS = {module.__name__: module for module in (cql_continuous, cql_atari, cql_tabular)}
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def read(name):
     return (ROOT / name).read_text(encoding="utf-8")
+
+
+def imported_by(name):
+    """The packages that a file imports, anywhere in its text."""
+    nodes = list(ast.walk(ast.parse(read(name))))
+    modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    return {module.split(".")[0] for module in modules}
+
+
+def test_the_scripts_the_package_and_the_sweep_are_independent():
+    def ours(name):
+        return {module for module in imported_by(name) if module.startswith("cql_")}
+
+    assert ours("cql_atari.py") == ours("cql_tabular.py") == ours("benchmarks/sweep.py") == set()
+    assert read("cql_continuous.py").count("import cql_utils") == 1
+    for path in (ROOT / "cql_utils").glob("*.py"):
+        assert path.stem == "upgrade" or ours(path) <= {"cql_utils"}
+
+
+def test_the_two_scripts_with_networks_have_the_same_last_section():
+    title = "# --- The settings and the run folder."
+    assert read("cql_continuous.py").split(title)[1] == read("cql_atari.py").split(title)[1]
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -36,12 +61,9 @@ def test_a_scripts_header_lists_what_it_imports_at_the_projects_versions(name):
     ]
     listed = {item.name: item.specifier for item in map(Requirement, header["dependencies"])}
     assert listed.items() <= {item.name: item.specifier for item in required}.items()
-    modules = imported_by(name)
-    for module in package_modules_of(name):
-        modules |= imported_by(module)
-    libraries = {module.split(".")[0] for module in modules} - sys.stdlib_module_names
-    libraries -= {"cql_utils", "minari"}  # Minari is an extra
-    if "torch.utils.tensorboard" in modules:
+    libraries = imported_by(f"{name}.py") - sys.stdlib_module_names
+    libraries -= {"cql_utils", "wandb", "moviepy"}  # these are optional
+    if "SummaryWriter" in source:
         libraries.add("tensorboard")
     packages = {"PIL": "pillow", "ale_py": "ale-py", "google": "protobuf"}
     assert {packages.get(library, library) for library in libraries} == listed.keys()
@@ -58,6 +80,7 @@ def test_the_speed_benchmark_gives_d3rlpy_quicks_sizes():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_commands_parse_and_its_links_lead_somewhere(page):
     text = read(page)
+    write_dopamine(Path("my-log"))
     for name, flags in re.findall(r"python (cql_\w+)\.py([^`\n#]*)", text):
         tyro.cli(SCRIPTS[name].Args, args=shlex.split(flags))
     for grid in re.findall(r"--grid ([\w-]+)", text):

@@ -85,6 +85,7 @@ def with_last_state(actions):
         ({"P": None}, "no transition table"),
         ({"P": {}}, "count P's states"),
         ({"P": [[]]}, "no actions"),
+        ({"P": [TABLE[2]] * 200_000}, "200,000 states needs 5120.0 GB of memory"),
         ({"P": {(0, 0): TABLE[0]}}, "numbered from 0"),
         ({"P": np.ones((3, 2, 3)) / 3}, "(probability, next state, reward, terminated)"),
         (with_last_state([STAY]), "read P[2][1]"),

@@ -5,11 +5,10 @@ from pathlib import Path
 import draw_maze
 import numpy as np
 import pytest
-from helpers import run, save
+from helpers import load, run, save
 
 import cql_continuous
 from cql_utils import d4rl, datasets, envs, maze2d
-from cql_utils.errors import UserError
 
 MAZES = ["umaze", "medium", "large"]
 
@@ -55,7 +54,7 @@ def test_an_episode_starts_anywhere_and_pays_near_the_goal(maze, goal, steps, ce
     assert np.abs(starts[:, :2] - starts[:, :2].round()).max() == pytest.approx(0.1, abs=0.01)
     assert starts[:, 2:].std() == pytest.approx(0.1, rel=0.1)
 
-    controller = maze2d._Controller(env.unwrapped, starts[0], goal)
+    controller = maze2d.Controller(env.unwrapped, starts[0], goal)
     episode = envs.rollout(env, controller.act, seed=0)
     is_near = np.linalg.norm(episode["next_observations"][:, :2] - goal, axis=1) <= 0.5
     assert len(is_near) == steps and is_near[-1] and not episode["terminals"].any()
@@ -80,7 +79,7 @@ def test_the_controller_beats_d4rls_expert_when_it_is_sent_to_the_goal(maze):
     env = envs.make_env(f"maze2d-{maze}-v1")
     returns = []
     for seed in range(100):
-        controller = maze2d._Controller(env.unwrapped, env.reset(seed=seed)[0], env.unwrapped.goal)
+        controller = maze2d.Controller(env.unwrapped, env.reset(seed=seed)[0], env.unwrapped.goal)
         returns.append(envs.rollout(env, controller.act, seed)["rewards"].sum())
     score = d4rl.normalized_score(f"maze2d-{maze}-v1", np.mean(returns))
     print(f"The controller scores {score:.0f} in the maze called {maze}.")
@@ -105,17 +104,17 @@ def test_d4rls_file_is_scored_over_an_episodes_length_and_not_a_trips(maze, step
     save(log | {"infos/goal": np.zeros((1000, 2))}, f"cache/maze2d-{maze}-sparse-v1.hdf5")
     run(env_id=f"maze2d-{maze}-v1", dataset=None)
     out, err = capsys.readouterr()
-    assert f"Data:    return {steps / 4:.1f}," in out and "trips between cells" in out
+    assert f"Data:    return {steps / 4:.1f}," in out
     assert "Warning" not in err and "Hint" not in out
 
 
 def test_the_demo_is_the_medium_mazes_recording_with_the_same_preset(monkeypatch):
-    monkeypatch.setitem(maze2d._SIZES, "medium", 500)
+    monkeypatch.setitem(maze2d.SIZES, "medium", 500)
     env = envs.make_env("maze-demo")
-    demo, stats = datasets.load("maze-demo", env)
-    recorded, _ = datasets.load("maze2d-medium-v1", env, save(maze2d.record("medium")))
-    np.testing.assert_equal(demo, recorded)
-    assert stats["references"] == [13.13, 277.39]
+    demo, _ = datasets.load("maze-demo", env)
+    recorded, stats = load(maze2d.record("medium"), "maze2d-medium-v1")
+    np.testing.assert_equal(demo, [column.numpy() for column in recorded])
+    assert stats.references == (13.13, 277.39)
 
     expected = vars(cql_continuous.Args(env_id="maze-demo"))
     assert expected["eval_episodes"] == 100
@@ -136,5 +135,5 @@ def test_a_run_is_drawn_with_its_value_on_the_free_cells_and_a_path_from_each():
     np.testing.assert_allclose(cells[2], [np.nan, np.nan, np.nan, 2.8, np.nan], rtol=1e-5)
 
     run(run_dir="pendulum")
-    with pytest.raises(UserError, match="not on Maze2D"):
+    with pytest.raises(cql_continuous.UserError, match="not on Maze2D"):
         draw_maze.main((Path("pendulum"),))

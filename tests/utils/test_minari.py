@@ -1,3 +1,5 @@
+"""Minari's datasets, made locally."""
+
 import importlib
 import re
 import shutil
@@ -14,8 +16,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from helpers import Toy, run
 
 import cql_continuous as cql
-from cql_utils import envs, minari_data
-from cql_utils.errors import UserError
+from cql_utils import UserError, envs, minari_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -74,8 +75,9 @@ def test_observations_are_flattened_as_the_environments_are(gym_id, keys):
     data, stats = cql.load_dataset(cql.Args(env_id="toy-v0"), env)
     np.testing.assert_allclose(data.obs, np.concatenate(flat[:, :-1]), atol=1e-6)
     np.testing.assert_allclose(data.next_obs, np.concatenate(flat[:, 1:]), atol=1e-6)
+    env.unwrapped.observation_space.seed(0)  # Nested draws its observations from this
     np.testing.assert_allclose(env.reset(seed=0)[0], flat[0, 0], atol=1e-6)
-    assert (stats["episodes"], stats["mean_return"]) == (2, 6) and not data.terminals.any()
+    assert (stats.episodes, stats.mean_return) == (2, 6) and not data.terminals.any()
 
 
 def test_a_dataset_is_scored_against_its_own_references():
@@ -90,9 +92,9 @@ def test_a_dataset_with_no_usable_environment_trains_without_one(env, capsys):
     create("Nested-v0", env=None)
     if env:
         minari.load_dataset("toy-v0").storage.update_metadata({"env_spec": env.to_json()})
-    result = run(env_id="toy-v0", dataset=None, gamma=0.5)
-    assert result["eval/data_discounted_return"] == pytest.approx(2 - 0.5**5)
-    assert "without a simulator" in capsys.readouterr().err
+    result = run(env_id="toy-v0", dataset=None)
+    assert "eval/action_distance" in result and "eval/episodic_return" not in result
+    assert "no usable simulator" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("file", ["main_data.hdf5", "metadata.json"])
@@ -100,7 +102,7 @@ def test_a_damaged_dataset_names_the_folder_to_delete(file):
     create("Pendulum-v1")
     path = Path("cache/toy-v0/data", file)
     path.write_bytes(path.read_bytes()[:100])
-    with pytest.raises(UserError, match=re.escape(f"{path.parents[1]} exists, delete it")):
+    with pytest.raises(cql.UserError, match=re.escape(f"{path.parents[1]} exists, delete it")):
         run(env_id="toy-v0", dataset=None)
 
 
@@ -109,7 +111,7 @@ def test_a_missing_dataset_is_left_to_minari_to_download(monkeypatch):
         raise ConnectionError(f"download={download}")
 
     monkeypatch.setattr(minari, "load_dataset", offline)
-    with pytest.raises(UserError, match=r"not load mujoco/hopper/medium-v0 \(download=True"):
+    with pytest.raises(UserError, match=r"download=True.*\n.*my_module:mujoco/hopper"):
         envs.make_env("mujoco/hopper/medium-v0")
 
 
@@ -126,7 +128,7 @@ def test_runs_that_start_together_wait_for_one_whole_download(monkeypatch):
 
     monkeypatch.setattr(minari.storage.hosting, "download_dataset", download_slowly)
     with ThreadPoolExecutor(3) as pool:
-        loaded = list(pool.map(minari_data.minari_dataset, ["ours/toy-v0"] * 3))
+        loaded = list(pool.map(minari_data.open_dataset, ["ours/toy-v0"] * 3))
     assert [dataset.total_steps for dataset in loaded] == [12] * 3 and len(downloads) == 1
 
 
@@ -135,7 +137,7 @@ def test_a_store_under_the_home_folder(monkeypatch):
     monkeypatch.setenv("HOME", str(Path.cwd()))
     monkeypatch.setenv("MINARI_DATASETS_PATH", "~/cache")
     monkeypatch.setattr(minari.storage.hosting, "download_dataset", pytest.fail)
-    assert minari_data.minari_dataset("toy-v0").total_steps == 12 and not Path("~").exists()
+    assert minari_data.open_dataset("toy-v0").total_steps == 12 and not Path("~").exists()
 
 
 def maze(rows):
@@ -143,18 +145,18 @@ def maze(rows):
 
 
 @pytest.mark.parametrize(
-    ("stored", "used", "warns"),
+    ("stored", "used"),
     [
-        ("11111 100r1 10111 100g1 11111", "11111 1r001 11101 1g001 11111", False),
-        ("11111 1r001 11101 1g001 11111", "11111 1r001 11101 1g001 11111", False),
-        ("11111 1r001 10001 1g001 11111", "11111 1r001 10001 1g001 11111", True),
+        ("11111 100r1 10111 100g1 11111", "11111 1r001 11101 1g001 11111"),
+        ("11111 1r001 11101 1g001 11111", "11111 1r001 11101 1g001 11111"),
+        ("11111 1r001 10001 1g001 11111", None),
     ],
 )
-def test_a_mirrored_evaluation_maze_is_turned_back(stored, used, warns, capsys):
+def test_a_mirrored_maze_is_turned_back_and_one_with_other_walls_is_not_scored(stored, used):
     importlib.import_module("gymnasium_robotics")
     create("PointMaze_UMaze-v3", eval_env=gym.make("PointMaze_UMaze-v3", maze_map=maze(stored)))
-    assert envs.make_env("toy-v0").unwrapped.maze.maze_map == maze(used)
-    assert ("walls differ" in capsys.readouterr().err) == warns
+    env = envs.make_env("toy-v0")
+    assert env.unwrapped.maze.maze_map == maze(used) if used else env is None
 
 
 @pytest.mark.parametrize(

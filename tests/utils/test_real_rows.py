@@ -6,9 +6,10 @@ import behavior
 import mujoco
 import numpy as np
 import pytest
+from helpers import load
 
 import cql_continuous as cql
-from cql_utils import array_files, d4rl, datasets, envs
+from cql_utils import d4rl, envs
 
 
 def replay(env, rows):
@@ -46,9 +47,10 @@ def median_errors(env, rows):
     ],
 )
 def test_locomotion_matches_d4rl_where_gymnasiums_v5_does_not(reference, env_id):
-    rows = array_files.read_file(reference / f"d4rl_rows/{env_id}.npz")
-    env = envs.make_env(env_id)
+    rows = dict(np.load(reference / f"d4rl_rows/{env_id}.npz"))
+    env = cql.make_env(env_id)
     obs_error, reward_error = median_errors(env, rows)
+    assert median_errors(envs.make_env(env_id), rows) == (obs_error, reward_error)
     v5_error, _ = median_errors(cql.gym.make(env.spec.id.replace("v4", "v5")), rows)
     print(f"{env_id}: {obs_error:.0e}, reward {reward_error:.0e}; v5 {v5_error:.0e}")
     assert obs_error < 2e-6 and reward_error < 2e-6 and v5_error > 1e-3
@@ -57,16 +59,16 @@ def test_locomotion_matches_d4rl_where_gymnasiums_v5_does_not(reference, env_id)
 
 def test_the_door_demonstrations_are_scored_on_their_first_200_steps(reference):
     path = reference / "d4rl_rows/door-human-dapg.npz"
-    _, stats = datasets.load("door-human-v1", envs.make_env("door-human-v1"), path)
+    _, stats = load(path, "door-human-v1")
     scores = [
-        d4rl.normalized_score("door-human-v1", stats[key])
+        d4rl.normalized_score("door-human-v1", getattr(stats, key))
         for key in ("scored_return", "mean_return")
     ]
     assert scores == pytest.approx([7.8, 29.0], abs=0.05)
 
 
 def test_antmaze_matches_d4rl(reference):
-    rows = array_files.read_file(reference / "d4rl_rows/antmaze-umaze-v0.npz")
+    rows = dict(np.load(reference / "d4rl_rows/antmaze-umaze-v0.npz"))
     env = envs.make_env("antmaze-umaze-v2")
     obs_error, _ = median_errors(env, rows)
     print(f"antmaze: {obs_error:.0e}")
