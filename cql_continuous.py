@@ -1583,7 +1583,7 @@ def check_last_rewards(log: Arrays) -> None:
     surprise = np.abs(rewards - np.median(rewards[~is_lost]))
     lost = np.where(rewards == 0, 0, surprise)[is_lost]
     is_most = lost.sum() > surprise.sum() * (1 + is_lost.mean()) / 2
-    is_a_bonus = len(lost) > 1 and np.median(lost) > 2 * np.quantile(surprise[~is_lost], 0.99)
+    is_a_bonus = len(lost) > 1 and np.mean(lost > 2 * np.quantile(surprise[~is_lost], 0.99)) > 0.5
     require(
         not (is_most or is_a_bonus),
         "The last row of a truncated episode has no next observation, so it cannot be trained on, "
