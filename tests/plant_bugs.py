@@ -1,6 +1,6 @@
 """Plant one-line bugs, one at a time, and see whether the tests notice.
 
-python tests/plant_bugs.py [continuous] [atari] [tabular] [flags]
+python tests/plant_bugs.py [GROUP ...]
 """
 
 import shutil
@@ -12,17 +12,13 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-FILES = {
-    "continuous": "cql_continuous.py",
-    "atari": "cql_atari.py",
-    "tabular": "cql_tabular.py",
-    "flags": "cql_utils/flags.py",
-}
-TESTS = {
-    "continuous": "whole_updates logged_losses experiment lessons continuous_algorithm own_code",
-    "atari": "whole_updates experiment lessons atari_algorithm extending atari_data",
-    "tabular": "tabular_theory tabular_verdicts lessons tabular_problems tabular_own_tables",
-    "flags": "runs",
+GROUPS = {  # each group's file, and the tests that must notice its bugs, quickest first
+    "continuous": ("cql_continuous.py", "whole_updates metrics lessons continuous_algorithm"),
+    "experiment": ("cql_continuous.py", "continuous_experiment settings run_folder stored_runs"),
+    "reading": ("cql_continuous.py", "reading_logs"),
+    "converting": ("cql_utils/own_logs.py", "reading_logs"),
+    "atari": ("cql_atari.py", "whole_updates atari_algorithm lessons atari_data"),
+    "tabular": ("cql_tabular.py", "tabular_algorithm theorems tabular_experiment"),
 }
 BUGS = {  # what the script says, and what it is made to say
     "continuous": [
@@ -42,13 +38,24 @@ BUGS = {  # what the script says, and what it is made to say
         ("return -self.log_alpha * excess", "return self.log_alpha * excess"),
         ("uniform_(-1, 1)", "uniform_(0, 1)"),
         ("target.lerp_(critic, args.tau)", "target.lerp_(critic, 1 - args.tau)"),
-        ("step <= args.bc_steps", "step < args.bc_steps"),
+        ("steps <= args.bc_steps", "steps < args.bc_steps"),
         ("log_std.clamp(-5, 2)", "log_std.clamp(-20, 2)"),
         ("log_std.clamp(-5, 2)", "log_std.clamp(-5, 4)"),
         ("self.actor(obs).mean.tanh()", "self.actor(obs).mean"),
         ("(logits + gumbel)", "(logits - gumbel)"),
-        ("range(first, last + 1)", "range(first, last)"),
+        ("for _ in range(steps):", "for _ in range(steps - 1):"),
         ("next_q = next_q.amin(dim=0)", "next_q = next_q.amax(-1, True).amin(dim=0)"),
+        (
+            "self.bellman_target(batch, next_pi)",
+            "self.bellman_target(batch, self.actor(batch.obs))",
+        ),
+        ("self.q_scale * q.view", "q.view"),
+        ("gamma * discounts, discounts)", "gamma * discounts, gamma * discounts)"),
+        ("1 - discounts * (", "1 - 1.0 * ("),
+        (".all(dim=1) & (data.terminals[:-1] == 0)", ".all(dim=1)"),
+        ("weight_decay=args.weight_decay", "weight_decay=0"),
+    ],
+    "experiment": [
         ("cql_threshold=-2.6", "cql_threshold=2.6"),
         ("reward_shift=-5.0", "reward_shift=-0.5"),
         ("cql_alpha_min=2.5", "cql_alpha_min=5.0"),
@@ -57,13 +64,27 @@ BUGS = {  # what the script says, and what it is made to say
             ".mul_(args.reward_scale).add_(args.reward_shift)",
             ".add_(args.reward_shift).mul_(args.reward_scale)",
         ),
-        ("data.next_obs.sub_(obs_mean).div_(obs_std)", "data.next_obs.sub_(obs_mean)"),
+        ('next_obs.sub_(scale["obs_mean"]).div_(', 'next_obs.sub_(scale["obs_mean"]).mul_('),
         ("args.seed * args.eval_episodes + number", "args.seed"),
         ("args.seed * args.eval_episodes + number", "number"),
-        ("mean.tanh()).amin(dim=0)", "mean.tanh()).mean(dim=0)"),
-        ("self.bellman_target(batch, next_pi)", "self.bellman_target(batch, pi)"),
-        ("self.q_scale * q.view", "q.view"),
-        ("return agent, Policy(actor,", "return agent, Policy(agent.actor,"),
+        ("(obs, actions).amin(dim=0).mean()", "(obs, actions).mean()"),
+        ("agent.actor if agent.averaged_actor is None", "agent.actor if True"),
+        ("train_steps(agent, transitions,", "train_steps(agent, data,"),
+        ('run.saved.get("policy_buffers") or ', ""),
+        ('"run_dir", "exp_name",', '"run_dir", "reward_scale", "exp_name",'),
+        ('torch.set_rng_state(self.saved["rng"])', "pass"),
+    ],
+    "reading": [
+        ('column[~arrays["incomplete"]]', "column"),
+        ("is_marked_end(arrays) | ~leads_on(arrays)", "is_marked_end(arrays)"),
+        ("state.tobytes() not in real_starts", "True"),
+        ("    log = leave_out_resets(log)\n", ""),
+        ("actions.clip(low, high)", "actions"),
+    ],
+    "converting": [
+        ('dones & ~log["timeouts"] if', "dones if"),
+        ("return lead > 0", "return lead < 0"),
+        ("np.cumsum(has_final) - has_final", "np.cumsum(has_final)"),
     ],
     "atari": [
         ("q.logsumexp(dim=1)", "q.amax(dim=1)"),
@@ -84,9 +105,9 @@ BUGS = {  # what the script says, and what it is made to say
         (".float().mean(dim=0))", ".float().mean())"),
         ("EVAL_EPSILON = 0.001", "EVAL_EPSILON = 0.01"),
         ("EVAL_EPSILON = 0.001", "EVAL_EPSILON = 0.0"),
-        ("step <= bc_steps", "step < bc_steps"),
-        ("slow.lerp_(fast, fraction)", "slow.lerp_(fast, self.tau)"),
-        ("actions[greedy] = policy(", "actions[greedy] = Policy(agent.network)("),
+        ("steps <= self.args.bc_steps", "steps < self.args.bc_steps"),
+        ("slow.lerp_(fast, fraction)", "slow.lerp_(fast, self.args.policy_tau)"),
+        ("agent.network if agent.averaged_network is None", "agent.network if True"),
         ("network_frequency == 0:", "network_frequency == 0 and not cloning:"),
     ],
     "tabular": [
@@ -97,29 +118,23 @@ BUGS = {  # what the script says, and what it is made to say
         ('"sa,sat->st"', '"sa,sat->ts"'),
         ("mask + last_q if", "mask if"),
         ("(model.behavior == 0)] = -math.inf", "(model.behavior == 0)] = 0"),
-        ("- 2 * alpha) / weights", "- alpha) / weights"),
-        ("features - model.gamma * next_features", "features - next_features"),
         ("min(rewards.min().item(), 0) / (1 - gamma)", "min(rewards.min().item(), 0)"),
         ("min(rewards.min().item(), 0)", "rewards.min().item()"),
-        ("iterate(pessimistic(model), improve)", "iterate(model, improve)"),
         ("min(reward.min().item(), 0) / (1 - args.gamma)", "min(reward.min().item(), 0)"),
         ("rewards.abs().max() / (1 - gamma)", "rewards.abs().max()"),
         ("visited & (estimated > true + 1e-6)", "estimated > true + 1e-6"),
-        ("promised = problem.alpha * (", "promised = problem.alpha / 2 * ("),
         ("wins = (true > cql_true + 1e-6)", "wins = (true < cql_true - 1e-6)"),
-    ],
-    "flags": [
-        ('"run_dir", "exp_name",', '"run_dir", "reward_scale", "exp_name",'),
     ],
 }
 
 
-def is_caught(copy, script, right, wrong):
-    path = copy / FILES[script]
+def is_caught(copy, group, right, wrong):
+    file, tests = GROUPS[group]
+    path = copy / file
     source = path.read_text()
     assert right in source, right
     path.write_text(source.replace(right, wrong, 1))
-    files = [next(copy.glob(f"tests/*/test_{name}.py")) for name in TESTS[script].split()]
+    files = [next(copy.glob(f"tests/*/test_{name}.py")) for name in tests.split()]
     command = [sys.executable, "-B", "-m", "pytest", "-x", "-n", "0", "-m", "", *files]
     command.append("--hypothesis-profile=no-shrinking")
     status = subprocess.run(command, cwd=copy, capture_output=True).returncode
@@ -132,9 +147,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "copy")
         shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "runs", "__pycache__"))
-        for script in sys.argv[1:] or BUGS:
-            for right, wrong in BUGS[script]:
-                caught.append(is_caught(copy, script, right, wrong))
-                print("caught" if caught[-1] else "MISSED", script, repr(wrong), flush=True)
+        for group in sys.argv[1:] or BUGS:
+            for right, wrong in BUGS[group]:
+                caught.append(is_caught(copy, group, right, wrong))
+                print("caught" if caught[-1] else "MISSED", group, repr(wrong), flush=True)
     print(f"{sum(caught)} of {len(caught)} caught")
     sys.exit(not all(caught))
