@@ -51,7 +51,7 @@ class Config:
     num_channels: int = 32  # the channels of its first convolution; later layers are in proportion
     center_frames: bool = False  # subtract the mean frame, and scale up inputs and initial weights
 
-    bf16: bool = False  # speed: run the hidden layers in bfloat16, if the hardware has it
+    bf16: bool = False  # speed: run the hidden layers in bfloat16; this needs recent hardware
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
 
@@ -162,7 +162,7 @@ class CQL(nn.Module):
         cloning = self.steps <= self.args.bc_steps
         loss = self.cloning_loss(batch) if cloning else self(batch)
         loss.backward()
-        self.optimizer.step()
+        self.optimizer.step()  # a hook on this also calls `update_average`
         self.optimizer.zero_grad()
         if self.steps % self.args.target_network_frequency == 0:
             self.target.load_state_dict(self.network.state_dict())
@@ -522,6 +522,7 @@ def main(args: Args) -> Metrics:
     with closing(make_envs(args.env_id, 1)) as envs:
         num_actions = int(envs.single_action_space.n)
     data, stats = load_dataset(args, num_actions, device)
+    run.check_dataset(stats)
     print(f"Data: {stats.transitions:,} transitions, with {stats.episodes:,} whole episodes")
 
     torch.manual_seed(args.seed)
@@ -531,7 +532,7 @@ def main(args: Args) -> Metrics:
         network.mean_frame.copy_(data.frames[some_rows].float().mean(dim=0))
     agent = CQL(num_actions, args, device, network)
     policy = Policy(agent)
-    run.resume(agent, stats)
+    run.resume(agent)
     if agent.steps >= args.total_timesteps:
         print("This run has finished. A larger --total-timesteps extends it.")
         metrics = run.history[-1] | evaluate(args, agent, policy, run.name)
@@ -714,7 +715,7 @@ class Stats:
 
 # As in Dopamine, three blank rows go before an episode, to fill its first stacks of frames.
 PADDING = 3 * [Row(np.zeros((84, 84), np.uint8), 0, 0.0, False, False)]
-REPAIR = "Restore the file or, if you recorded it yourself, see the layout in docs/your-data.md."
+REPAIR = "Restore the file or, if you recorded it yourself, see the layout in docs/datasets.md."
 
 
 def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Replay, Stats]:
@@ -736,7 +737,8 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
         rows = np.arange(3, len(actions) - 1)
         has_state = ~(is_last[rows - 3] | is_last[rows - 2] | is_last[rows - 1])
         rows = rows[has_state & (terminals[rows] | ~is_last[rows])]
-        require(len(rows), f"{source.name} gave no transitions. Raise --data-fraction.")
+        remedy = "Raise --data-fraction, or check that its frames are not all blank."
+        require(len(rows), f"{source.name} gave no transitions. {remedy}")
         parts.append((actions, rewards, terminals, start + rows))
 
         is_padded = not frames[start : start + 3].any()
@@ -806,10 +808,17 @@ def read_source(source: Source, frames: np.ndarray, num_actions: int) -> list[np
     is_known = np.isin(actions, range(num_actions))
     if not is_known.all():
         problem = f"{source.name} has action {actions[is_known.argmin()]:g}"
-        raise UserError(f"{problem}, but this game has 0 to {num_actions - 1}. Check --env-id.")
+        remedy = "Check --env-id, and that the actions are from the game's minimal action set."
+        raise UserError(f"{problem}, but this game has 0 to {num_actions - 1}. {remedy}")
     require(np.isfinite(rewards).all(), f"The rewards for {source.name} are not all finite.")
+
+    # Three blank rows show where an episode has ended, and the flags must agree with some of those.
+    is_blank = ~frames[:count].any(axis=(1, 2)) & (actions == 0)
+    befores = np.flatnonzero(~is_blank[:-1] & is_blank[1:])
+    ends = [row for row in befores if is_blank[row + 1 : row + 5].tolist() == [1, 1, 1, 0]]
+    are_misplaced = len(ends) > 1 and not is_last[ends].any()
     require(
-        np.isin(terminals, [0, 1]).all() and terminals.sum() <= count / 2,
+        np.isin(terminals, [0, 1]).all() and terminals.sum() <= count / 2 and not are_misplaced,
         f"The terminal flags for {source.name} must be 1 in an episode's last row, and else 0.",
     )
     clipped = rewards.clip(-1, 1).astype(np.float32)
@@ -866,9 +875,9 @@ def follow_ball(frame: np.ndarray) -> int:
 # --- File formats and the download. None of this is CQL, so you can skip it. ---
 
 HOST = "https://storage.googleapis.com/rl_unplugged/atari_episodes_ordered"
-LAYOUTS = [  # the end of a replay checkpoint's path or, if it has several files, of its actions'
-    r"/((?P<run>\d+)/replay_logs/)?\$store\$_action_ckpt\.(?P<number>\d+)\.gz$",  # DQN Replay
-    r"/((?P<run>\d+)/)?(?P<number>\d+)/action\.gz$",  # the same files, as d4rl-atari names them
+LAYOUTS = [  # each matches one file of a replay checkpoint: its only file, or its file of actions
+    r"/(((?P<run>[1-5])/)?replay_logs/)?\$store\$_action_ckpt\.(?P<number>\d+)\.gz$",  # DQN Replay
+    r"/((?P<run>[1-5])/)?(?P<number>\d+)/action\.gz$",  # the same files, as d4rl-atari names them
     r"/run_(?P<run>\d+)-(?P<number>\d+)-of-\d+$",  # RL Unplugged
 ]
 
@@ -881,8 +890,8 @@ def find_files(folder: str, game: str, run: int) -> dict[int, Path]:
     for name in sorted(glob.glob("**/*", root_dir=root, recursive=True)):
         path = root / name
         for match in filter(None, (re.search(layout, path.as_posix()) for layout in LAYOUTS)):
-            games = [GAMES[part.lower()] for part in path.parts[-4:] if part.lower() in GAMES]
-            if games[-1:] not in ([], [game]) or int(match["run"] or run) != run:
+            parent = Path(match.string[: match.start()]).name  # in a dataset, this names the game
+            if GAMES.get(parent.lower(), game) != game or int(match["run"] or run) != run:
                 others.append(path)
                 continue
             first = found.setdefault(int(match["number"]), path)
@@ -949,7 +958,7 @@ def read_dqn_replay(actions_path: Path, size: int) -> Iterator[Row]:
             if sent >= size:
                 break
             frame = np.frombuffer(file.read(84 * 84), np.uint8).reshape(84, 84)
-            # With no count, blank frames were written only if a frame that is not blank follows.
+            # With no count, hold blank rows back until a real frame shows that they were written.
             if has_count or frame.any():
                 for row in range(sent, min(i + 1, size)):
                     its_frame = frame if row == i else np.zeros_like(frame)
@@ -1068,10 +1077,10 @@ class GrowingFile:
                     raise ConnectionError("the host closed the connection")
 
 
-# --- The settings and the run folder. This section is the same in both scripts with networks. ---
+# --- The settings and the run folder. This is the same in cql_continuous.py and cql_atari.py. ---
 
 LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
-MAY_CHANGE = {  # the settings that may change when a run is continued
+MAY_CHANGE = {  # the settings, of either script, that may change when a run is continued
     *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "dataset"),
     *("run_dir", "exp_name", "cuda", "compile", "torch_deterministic", "capture_video"),
     *("track", "wandb_project_name", "wandb_entity", "keep_policies"),
@@ -1101,7 +1110,7 @@ def explain(problem: str, remedy: str) -> Iterator[None]:
 
 
 def require_memory(size: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs more than the free memory, which is `size` bytes."""
+    """Refuse a task that needs `size` bytes of memory, if less than that is free."""
     free = psutil.virtual_memory().available
     problem = f"{task} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
     require(size < free, f"{problem} {remedy}")
@@ -1150,9 +1159,10 @@ def parse_args(argv: list[str]) -> Args:
     """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
     words = [word for word in argv if word not in ("-h", "--help")]
     parsed = vars(tyro.cli(Args, args=words))
-    flags = {re.sub(r"(?<=^--)no-|=.*", "", word.replace("_", "-")) for word in words}
-    args = Args(**{name: value for name, value in parsed.items() if flag(name) in flags})
-    if words != argv:
+    # tyro fills in every default, so find which flags were really typed.
+    typed = {word.split("=")[0].replace("_", "-").replace("--no-", "--") for word in words}
+    args = Args(**{name: value for name, value in parsed.items() if flag(name) in typed})
+    if words != argv:  # show the help, with the preset's values as its defaults
         tyro.cli(Args, args=["--help"], default=args)
     return args
 
@@ -1228,16 +1238,19 @@ class Run:
             problem = f"{self.folder} holds a policy but no checkpoint, so it cannot be continued."
             require(was_killed_while_saving, f"{problem} {remedy}")
 
-    def resume(self, agent: CQL, stats: Stats) -> None:
-        """Restore the agent and the random number generators, if the run has a checkpoint."""
-        if not self.saved:
-            return
-        for name, value in self.saved["dataset"].items():
+    def check_dataset(self, stats: Stats) -> None:
+        """Refuse to continue a saved run on other data than it began with."""
+        for name, value in self.saved.get("dataset", {}).items():
             require(
                 not name.endswith("checksum") or value == getattr(stats, name),
                 f"The run in {self.folder} began with other data, or with a release that read "
                 "this data differently. Give the same --dataset, or use another --run-dir.",
             )
+
+    def resume(self, agent: CQL) -> None:
+        """Restore the agent and the random number generators, if the run has a checkpoint."""
+        if not self.saved:
+            return
         restore(agent, self.saved)
         torch.set_rng_state(self.saved["rng"])
         if self.saved["cuda_rng"] is not None and agent.device.type == "cuda":
@@ -1261,6 +1274,7 @@ class Run:
             )
 
             step = int(self.history[-1]["step"]) if self.history else 0
+            print(f"Training from step {step:,}, in the folder {self.folder}")
             self.describe(stats, step)
             if self.args.track:
                 stack.enter_context(self.start_wandb())

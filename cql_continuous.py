@@ -15,13 +15,18 @@ on the dataset's action. The code calls this penalty the gap:
     gap  = log integral exp Q(s, b) db - Q(s, a)        (s, a) from the dataset
     loss = alpha * gap + 1/2 (Q(s, a) - target)^2       Equation 4 of the paper
 
-The weight alpha is a Lagrange multiplier. It rises while the gap is above a threshold, and falls
-otherwise. Unlike the paper, we give it a floor. By default it starts there and usually stays there.
+Here b ranges over all actions. The gap's first term is a soft maximum of Q at s, so the gap is
+large when some action looks better than the dataset's.
 
-Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first reading, follow
-variant "h", and skip the options that are off by default. docs/tutorial.md explains each step.
-Everything above the divider needs only torch, so you can copy it as it is. Below it, `main` runs
-the experiment. The file runs alone, and the package cql_utils only adds datasets and simulators.
+The paper tunes the weight alpha as SAC tunes its entropy weight: it rises while the gap is above a
+threshold, and falls otherwise. On the locomotion tasks it would then decay until Q diverged, so we
+keep it at or above 5. With the defaults, you can think of alpha as the constant 5.
+
+Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first reading, follow the
+default variant, CQL(H), and skip the options that are off. docs/tutorial.md explains each step.
+Everything above the comment "The algorithm ends here" needs only torch, so you can copy it as it
+is. Below it, `main` runs the experiment on D4RL, the standard benchmark for offline RL. The file
+runs alone, and the package cql_utils only adds datasets and simulators.
 To see it learn in a few minutes, run: python cql_continuous.py --env-id hopper-demo
 """
 
@@ -45,8 +50,8 @@ class Config:
     cql_alpha: float = 5.0  # the penalty's initial weight; 0 gives plain offline SAC
     cql_lagrange: bool = True  # raise alpha while the penalty is above the threshold, else lower it
     cql_threshold: float = 10.0  # the largest penalty that the Lagrange update allows
-    cql_alpha_min: float = 5.0  # the Lagrange update keeps alpha above this, unless it starts lower
-    cql_num_actions: int = 10  # the number of actions sampled from each proposal distribution
+    cql_alpha_min: float = 5.0  # alpha never falls below the smaller of this and --cql-alpha
+    cql_num_actions: int = 10  # the penalty samples this many actions from each distribution
     cql_next_actions: bool = True  # CQL(H) also samples the policy's actions at the next state
     cql_gap_min: float | None = None  # clip each transition's penalty from below at this value
     cql_pointwise: bool = False  # do not push Q up on the dataset's actions (Equation 1)
@@ -68,12 +73,17 @@ class Config:
     bc_steps: int = 0  # train the actor by behaviour cloning for this many steps first
 
     cql_resample: bool = False  # speed: backpropagate through one sampled action for each state
-    bf16: bool = False  # speed: run the critics' inner layers in bfloat16, if the hardware has it
+    bf16: bool = (
+        False  # speed: run the critics' inner layers in bfloat16; this needs recent hardware
+    )
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
 
 class Batch(NamedTuple):
-    """Transitions: a minibatch, or the whole dataset. All are float32, on the agent's device."""
+    """Transitions: a minibatch, or the whole dataset. All are on the agent's device.
+
+    They are float32, but `terminals` may be bool. `n_step_transitions` also stores fractions there.
+    """
 
     obs: Tensor  # [batch, obs_dim]
     actions: Tensor  # [batch, act_dim], scaled to [-1, 1]
@@ -91,15 +101,18 @@ def cql_penalty(
     which each was drawn. q_data [...] is Q at the dataset's action.
     """
     if variant == "h":
-        # Importance sampling (Appendix F): the integral of exp Q is the mean of exp Q / density.
+        # CQL(H), named for entropy, is the paper's main variant. By importance sampling
+        # (Appendix F), the integral of exp Q is the mean of exp Q / density.
         n = q_sampled.shape[-1]
         push_down = (q_sampled - log_density).logsumexp(dim=-1) - math.log(n)
     elif variant == "rho":
-        # Appendix A: the policy's actions, reweighted by exp Q. We give the weights no gradient.
+        # CQL(rho) is for actions with many dimensions, where those densities are too noisy. It
+        # weights the policy's own actions by exp Q (Appendix A). The weights get no gradient.
         weights = q_sampled.detach().softmax(dim=-1)
         push_down = (weights * q_sampled).sum(dim=-1)
     elif variant == "var":
-        # Appendix A: one standard deviation above the mean, over uniform actions.
+        # CQL(var), which no preset uses, is one standard deviation above the mean Q of uniform
+        # actions (Appendix A).
         push_down = q_sampled.mean(dim=-1) + q_sampled.std(dim=-1)
     else:
         raise ValueError(f"variant must be h, rho or var, not {variant!r}")
@@ -107,7 +120,11 @@ def cql_penalty(
 
 
 class CQL(nn.Module):
-    """SAC with conservative critics. `alpha` is CQL's weight; SAC's is the entropy weight."""
+    """SAC with conservative critics. `alpha` is CQL's weight; SAC's is the entropy weight.
+
+    The critics run together, so Q has the shape [critics, batch]. `pi` and `next_pi` are the
+    policy's distributions at s and at s', from which `sample(n)` draws [batch, n, act_dim].
+    """
 
     ALPHA_MAX = 1e6
 
@@ -136,6 +153,7 @@ class CQL(nn.Module):
         self.log_entropy_weight = nn.Parameter(torch.zeros(()))
         self.log_alpha = nn.Parameter(torch.tensor(float(args.cql_alpha)).log())
         self.to(device)
+        # Each loss reaches only its own parameters, so one optimiser can train them all.
         groups = [
             {"params": [*self.critics.parameters(), self.log_alpha], "lr": args.q_lr},
             {"params": [*self.actor.parameters(), self.log_entropy_weight], "lr": args.policy_lr},
@@ -148,7 +166,7 @@ class CQL(nn.Module):
 
     def critic_loss(self, batch: Batch, pi: "TanhNormal") -> Tensor:
         """Compute Equation 4, summed over the critics, plus the loss that trains alpha."""
-        # 1. The Bellman loss, as in SAC.
+        # 1. The Bellman loss, as in SAC but with no entropy bonus.
         with torch.no_grad():
             next_obs = batch.next_obs.nan_to_num(0, 0, 0)  # a terminal row's may be NaN
             next_pi = self.actor(next_obs)
@@ -178,7 +196,10 @@ class CQL(nn.Module):
 
     @torch.no_grad()
     def bellman_target(self, batch: Batch, next_pi: "TanhNormal") -> Tensor:
-        """Compute r + gamma * Q(s', a'), with a' from `next_pi`. It has no entropy bonus."""
+        """Compute r + gamma * Q(s', a'), with a' from `next_pi`.
+
+        Unlike SAC's target, this has no entropy bonus, so that Q estimates the return alone.
+        """
         args = self.args
         next_actions, _ = next_pi.sample(args.cql_num_actions if args.max_backup else 1)
         next_q = self.targets(batch.next_obs, next_actions)  # [critics, batch, n]
@@ -195,7 +216,7 @@ class CQL(nn.Module):
         return -self.log_alpha * excess
 
     def gap(self, batch: Batch, q_data: Tensor, pi: "TanhNormal", next_pi: "TanhNormal") -> Tensor:
-        """Compute each critic's mean CQL penalty. pi and next_pi are the policy at s and at s'."""
+        """Compute each critic's mean CQL penalty."""
         args = self.args
         actions, log_density = self.propose(pi, next_pi)
         if args.cql_resample:  # the same values, with a cheaper gradient
@@ -220,8 +241,9 @@ class CQL(nn.Module):
         uniform_log_density = torch.full_like(uniform, math.log(1 / 2)).sum(dim=-1)
         if self.args.cql_variant == "var":
             return uniform, uniform_log_density
+        # Importance sampling works with any distribution whose density we know, so we pool several.
         # Uniform actions can find a peak of Q anywhere, and the policy's find the one that the
-        # actor is climbing. Each set estimates the same integral, so the sets can be pooled.
+        # actor is climbing. The authors' code adds the policy's actions at s', and so do we.
         proposals = [(uniform, uniform_log_density), pi.sample(per_proposal)]
         if self.args.cql_next_actions:
             # These are drawn at s' but scored at s, because the integral is of Q at s alone.
@@ -234,13 +256,14 @@ class CQL(nn.Module):
 
         While `cloning` is true, compute the loss of behaviour cloning instead.
         """
-        # 1. Maximise the lowest critic's Q, plus an entropy bonus. `frozen` protects the critics.
+        # 1. Maximise the lowest critic's Q, plus an entropy bonus. `frozen` keeps this loss's
+        # gradient out of the critics' weights.
         actions, log_prob = pi.sample(1)
         q = self.critics(batch.obs, actions, frozen=True).amin(dim=0)  # [batch, 1]
         entropy_weight = self.log_entropy_weight.detach().exp()
         policy_loss = entropy_weight * log_prob - q
         self.metrics["losses/entropy"] = -log_prob.detach()
-        self.metrics["losses/alpha"] = entropy_weight  # CleanRL's name for it
+        self.metrics["losses/alpha"] = entropy_weight  # CleanRL's name; CQL's is cql_alpha
 
         # 2. Raise the entropy weight while the entropy, -log_prob, is below its target.
         target_entropy = -actions.shape[-1]
@@ -256,7 +279,7 @@ class CQL(nn.Module):
         return torch.where(cloning, cloning_loss, sac_loss).mean()
 
     def forward(self, batch: Batch, cloning: Tensor | None = None) -> Tensor:
-        """Sum the losses. Each reaches only its own parameters, so one optimiser is enough."""
+        """Sum the losses of the critics and the actor, for a single backward pass."""
         pi = self.actor(batch.obs)
         critic_loss = self.critic_loss(batch, pi)
         actor_loss = self.actor_loss(batch, pi, cloning)
@@ -275,7 +298,7 @@ class CQL(nn.Module):
 
         loss = self(batch, cloning)
         loss.backward()
-        self.optimizer.step()
+        self.optimizer.step()  # a hook on this also calls `update_average`
         self.optimizer.zero_grad()
 
         with torch.no_grad():
@@ -286,7 +309,10 @@ class CQL(nn.Module):
         return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
 
     def clamp_alpha(self) -> None:
-        """Keep alpha within its limits. A clamp in the loss would stop its gradient for good."""
+        """Keep alpha within its limits, by clamping the parameter after each step.
+
+        A clamp in the loss would have no gradient beyond a limit, so alpha could never come back.
+        """
         floor = min(self.args.cql_alpha_min, self.args.cql_alpha)
         log_floor = math.log(max(floor, 1e-30))  # log(0) is an error
         self.log_alpha.clamp_(log_floor, math.log(self.ALPHA_MAX))
@@ -297,14 +323,17 @@ class CQL(nn.Module):
         if self.averaged_actor is None:
             return
         # The first steps count for more, so that the untrained actor is soon forgotten.
-        steps = self.optimizer.state[self.actor.head.bias]["step"]
+        steps = self.optimizer.state[self.actor.head.bias]["step"]  # Adam counts them
         fraction = (10 / steps).clamp(self.args.policy_tau, 1)
         for slow, fast in zip(self.averaged_actor.parameters(), self.actor.parameters()):
             slow.lerp_(fast, fraction)
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
-        """Return the deterministic action in [-1, 1], for one observation or for a batch."""
+        """Return the actor's deterministic action in [-1, 1], for one observation or for a batch.
+
+        The observations must be scaled as they were in training.
+        """
         obs = torch.as_tensor(obs, dtype=self.log_alpha.dtype, device=self.device)
         return self.actor(obs).mean.tanh().squeeze(-2)
 
@@ -324,7 +353,7 @@ def train_steps(agent: CQL, data: Batch, steps: int) -> Iterator[tuple[int, Tens
 
 
 def n_step_transitions(data: Batch, n: int, gamma: float) -> Batch:
-    """Extend each transition over the next n - 1 rows, and sum their discounted rewards.
+    """Turn one-step transitions into n-step ones, which sum up to n discounted rewards.
 
     This is not in the paper. A transition stops early at a termination, or wherever the next row
     does not follow on from it. One that spans k rows must discount Q by gamma^k. The target
@@ -612,6 +641,7 @@ class Args(Config):
         vars(self)[name] = plain_value(name, value)
 
 
+# A preset is a set of defaults for one kind of task. docs/usage.md explains those of --quick.
 QUICK = dict(
     total_timesteps=16_000,
     eval_frequency=4_000,
@@ -628,7 +658,7 @@ QUICK = dict(
     layer_norm=True,
     q_scale=30.0,
 )
-MAZE2D = QUICK | dict(
+MAZE2D = QUICK | dict(  # a ball in a maze, tuned on our own recordings
     total_timesteps=12_000,
     eval_frequency=3_000,
     eval_episodes=100,
@@ -651,7 +681,7 @@ HOPPER_DEMO = dict(
     tau=0.05,
     cql_num_actions=4,
 )
-ANTMAZE = dict(
+ANTMAZE = dict(  # the settings of the library CORL, in our units; the gap can be negative
     cql_threshold=-2.6,
     cql_alpha=6.8,
     cql_alpha_min=0.0,
@@ -666,6 +696,7 @@ ANTMAZE = dict(
     eval_episodes=100,
     eval_frequency=50_000,
 )
+# The paper's settings for a robot hand and for a kitchen, with our floor on alpha.
 ADROIT = dict(cql_variant="rho", cql_threshold=5.0)
 KITCHEN = dict(cql_threshold=5.0, cql_alpha_min=2.5, max_backup=True)
 PAPER = dict(cql_alpha_min=0.0, cql_next_actions=False, normalize_states=False)
@@ -689,11 +720,12 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
     if given.get("paper"):
         # Keep only the size of the run, and what the paper itself sets for the domain.
         kept = {"total_timesteps", "eval_frequency", "eval_episodes", "hidden_size", "cql_variant"}
-        if settings != ANTMAZE:
+        if not env_id.startswith("antmaze"):  # AntMaze's threshold is CORL's, not the paper's
             kept.add("cql_threshold")
         settings = {name: settings[name] for name in settings if name in kept} | PAPER
 
-    if given.get("quick") and settings != MAZE2D:  # Maze2D's preset is already quick
+    is_already_quick = settings == MAZE2D
+    if given.get("quick") and not is_already_quick:
         settings |= QUICK
         # n-step targets help on varied data, such as a replay buffer, but can harm narrow data.
         if re.fullmatch(r"\w+-\w+-replay-v\d", env_id) and not given.get("paper"):
@@ -705,7 +737,7 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_settings(args: Args) -> None:
-    """Refuse settings that cannot work."""
+    """Refuse settings that cannot work. `check` and `require` are in this file's last section."""
     lengths = ["total_timesteps", "eval_frequency", "eval_episodes"]
     sizes = ["batch_size", "hidden_size", "critic_layers", "num_critics", "cql_num_actions"]
     factors = ["q_lr", "policy_lr", "q_scale", "reward_scale"]
@@ -742,6 +774,7 @@ def main(args: Args) -> Metrics:
     device = set_up_torch(args)
     with open_simulator(args, run.name) as env:
         data, stats = load_dataset(args, env)
+        run.check_dataset(stats)
         describe_dataset(args, data, stats)
 
         # Convert the dataset to the units that the networks train on. A saved run keeps its own.
@@ -755,7 +788,7 @@ def main(args: Args) -> Metrics:
         torch.manual_seed(args.seed)
         agent = CQL(data.obs.shape[1], data.actions.shape[1], args, device)
         policy = Policy(agent, **scale)
-        run.resume(agent, stats)
+        run.resume(agent)
         if agent.steps >= args.total_timesteps:
             print("This run has finished. A larger --total-timesteps extends it.")
             metrics = run.history[-1] | evaluate(args, agent, policy, env, data, stats)
@@ -835,7 +868,7 @@ def evaluate(
         predicted.append(predicted_value(agent, policy.actor, start.float().to(agent.device)))
         rewards = episode["rewards"]
         returns.append(rewards.sum())
-        # Convert the rewards to Q's units. Kitchen's datasets pay for a goal at every later step.
+        # Convert the rewards to Q's units. Kitchen's datasets reward a goal at every later step.
         if args.env_id.startswith("kitchen-") and stats.references:
             rewards = rewards.cumsum()
         rewards = args.reward_scale * rewards + args.reward_shift
@@ -1007,7 +1040,8 @@ def open_simulator(args: Args, run_name: str) -> Iterator[gym.Env | None]:
     space = env.action_space
     if not isinstance(space, Box) or np.abs([space.low, space.high]).max() >= 1e9:
         raise UserError(f"{args.env_id} needs continuous actions with bounds, but has {space}.")
-    with explain(f"Could not take a step in {args.env_id}", "Its reward must be one number."):
+    remedy = "It must follow Gymnasium's interface, and its reward must be one number."
+    with explain(f"Could not take a step in {args.env_id}", remedy):
         episode = rollout(env, lambda _: (space.low + space.high) / 2, seed=0, max_steps=1)
         float(episode["rewards"][0])
 
@@ -1202,8 +1236,8 @@ def tidy(raw: Arrays, env: gym.Env | None) -> Arrays:
     The result also has a flag "incomplete". It marks the last row of a truncated episode whose next
     observation is unknown. Such a row counts in the dataset's return, but is not trained on.
     """
-    rows = len(raw["observations"])
-    require(raw["observations"].size and raw["actions"].size, "The dataset is empty.")
+    rows = len(raw["rewards"])
+    require(all(array.size for array in raw.values()), "The dataset is empty.")
     obs_dim = raw["observations"][0].size
     act_dim = raw["actions"][0].size
     if env is not None:
@@ -1257,7 +1291,9 @@ def episode_stats(arrays: Arrays, limit: int | None) -> dict[str, Any]:
     """Count the episodes, and average their returns, both whole and up to the time limit."""
     rewards = arrays["rewards"].astype(float)
     is_end = is_marked_end(arrays)
-    is_in_order = 2 * leads_on(arrays)[~is_end].sum() >= (~is_end).sum() - 1
+    # The rows are in order if at least half of those that end no episode lead on to the next.
+    continues = leads_on(arrays)[:-1][~is_end[:-1]]
+    is_in_order = continues.sum() >= len(continues) / 2
     if not is_in_order:
         # Shuffled rows can be counted by their flags, provided that time limits have one too.
         episodes = int(is_end.sum()) if arrays["timeouts"].any() else None
@@ -1324,13 +1360,15 @@ def policy_scale(args: Args, obs: Tensor, env: gym.Env | None, stats: Stats) -> 
 
 MAY_MARK_ENDS = "done|term|trunc|time.?(out|limit)|mask|discount"  # words in an array's name
 BOTH_FLAGS = (
-    "Save 'terminals' for terminations and 'timeouts' for time limits, never both in a row."
+    "Save 'terminals' for terminations and 'timeouts' for time limits, never both in one row."
 )
 
 
 def read_log(path: Path, env: gym.Env | None) -> Arrays:
     """Read a user's file, leave out the rows that are not real steps, and check the others."""
-    remedy = "Save it again with np.savez. docs/your-data.md shows how, also from a table."
+    remedy = (
+        "Save plain numeric arrays with np.savez. docs/your-data.md shows how, also from a table."
+    )
     raw = read_file(path, env, remedy)
     log = tidy(raw, env)
     require(log["observations"].any() or log["actions"].any(), f"{path} holds only zeros.")
@@ -1338,6 +1376,7 @@ def read_log(path: Path, env: gym.Env | None) -> Arrays:
     is_padding = find_padding(log)
     check_precision(raw["observations"][~is_padding])
     log = leave_out(log, is_padding, "they are padding, or the unfilled end of a buffer")
+    log = separate_environments(log)
     log = leave_out_resets(log)
 
     check_flags(log)
@@ -1358,7 +1397,9 @@ def read_file(path: Path, env: gym.Env | None, remedy: str) -> Arrays:
         shapes = list_arrays(path)
         if is_complete(shapes):
             return read_arrays(path, {key: key for key in KEYS if key in shapes}, shapes)
-        with cql_utils_for(f"{path} has other arrays than {', '.join(KEYS)}, so it") as cql_utils:
+        with cql_utils_for(
+            f"{path} is not just a row of {', '.join(KEYS)} for each step, so it"
+        ) as cql_utils:
             names = cql_utils.own_logs.choose_names(shapes)
             arrays = read_arrays(path, names, shapes)
             return cql_utils.own_logs.convert(arrays, time_limit(env))
@@ -1404,42 +1445,63 @@ def read_arrays(path: Path, names: dict[str, str], shapes: dict[str, tuple[int, 
     return arrays
 
 
-def leave_out(log: Arrays, is_false: np.ndarray, reason: str) -> Arrays:
-    """Remove the rows that `is_false` marks, and say why."""
-    if not is_false.any():
+def leave_out(log: Arrays, is_unreal: np.ndarray, reason: str) -> Arrays:
+    """Remove the rows that `is_unreal` marks, and say why."""
+    if not is_unreal.any():
         return log
-    print(f"{is_false.sum():,} of the {len(is_false):,} rows are left out, because {reason}.")
-    return {key: array[~is_false] for key, array in log.items()}
+    print(f"{is_unreal.sum():,} of the {len(is_unreal):,} rows are left out, because {reason}.")
+    return {key: array[~is_unreal] for key, array in log.items()}
 
 
 def find_padding(log: Arrays) -> np.ndarray:
-    """Mark the zeros or repeated rows that follow an episode's end, and a buffer's unfilled end."""
+    """Mark the rows that only pad an episode to some length, or that a buffer never filled.
+
+    The states 5 6 7 may be padded as 5 6 7 0 0, or as 5 6 7 7 7. Either way, the extra rows look
+    like episodes of their own in which nothing happens.
+    """
     obs = log["observations"]
     actions = log["actions"]
     next_obs = log["next_observations"]
-
-    # Padding looks like an episode that is all zeros, or that never leaves the last one's end.
     starts, lengths = split_episodes(log)
-    is_blank = ~(actions.any(axis=1) | next_obs.any(axis=1)) & (log["rewards"] == 0)
-    is_idle = ~actions.any(axis=1) | (actions == np.roll(actions, 1, axis=0)).all(axis=1)
-    rests = (obs == next_obs).all(axis=1)
-    stays = (obs == np.roll(obs, 1, axis=0)).all(axis=1) | (np.roll(leads_on(log), 1) & rests)
-    is_zeros = np.logical_and.reduceat(is_blank, starts)
-    is_zeros &= (is_blank[1:] & is_blank[:-1]).any()  # a lone row of zeros may be a real step
-    is_empty = is_zeros | np.logical_and.reduceat(is_idle & stays, starts)
-    is_empty[0] = False
 
-    # If the system can rest, staying still is padding only if it gives all episodes one length.
-    padded_lengths = np.diff([*starts[~is_empty], len(obs)])
-    may_be_rest = is_empty.sum() == 1 or rests[np.repeat(~is_empty, lengths)].any()
-    if may_be_rest and np.ptp(padded_lengths) > 0:
-        is_empty &= is_zeros
+    # Find the episodes that are all zeros. A lone row of zeros may be a real step.
+    row_is_zero = ~(actions.any(axis=1) | next_obs.any(axis=1)) & (log["rewards"] == 0)
+    is_zeros = np.logical_and.reduceat(row_is_zero, starts)
+    is_zeros &= (row_is_zero[1:] & row_is_zero[:-1]).any()
+
+    # Find the episodes that stay where the one before them ended, with no new action.
+    row_rests = (obs == next_obs).all(axis=1)
+    row_stays = (obs == np.roll(obs, 1, axis=0)).all(axis=1)
+    row_stays |= np.roll(leads_on(log), 1) & row_rests
+    row_stays &= ~actions.any(axis=1) | (actions == np.roll(actions, 1, axis=0)).all(axis=1)
+    is_padding = is_zeros | np.logical_and.reduceat(row_stays, starts)
+    is_padding[0] = False
+
+    # If the system can really rest, staying is padding only if it gives all episodes one length.
+    can_rest = is_padding.sum() == 1 or row_rests[np.repeat(~is_padding, lengths)].any()
+    padded_lengths = np.diff([*starts[~is_padding], len(obs)])
+    if can_rest and np.ptp(padded_lengths) > 0:
+        is_padding &= is_zeros
 
     # An episode is real if others start from the same state, unless it is a buffer's unfilled end.
-    real_starts = {state.tobytes() for state in obs[starts[~is_empty]]}
-    is_padding = is_empty & [state.tobytes() not in real_starts for state in obs[starts]]
+    real_starts = {state.tobytes() for state in obs[starts[~is_padding]]}
+    is_padding &= [state.tobytes() not in real_starts for state in obs[starts]]
     is_padding[-1] |= is_zeros[-1] and lengths[-1] >= 10 and not is_marked_end(log)[-1]
     return np.repeat(is_padding, lengths)
+
+
+def separate_environments(log: Arrays) -> Arrays:
+    """If the rows of several environments alternate, put each one's rows together."""
+    obs = log["observations"][:2000]
+    next_obs = log["next_observations"][:2000]
+    # With k environments, nearly every row leads on to the row that is k below it.
+    counts = range(1, min(257, 2 + len(obs) // 4))
+    matches = [(next_obs[:-k] == obs[k:]).all(axis=1).sum() for k in counts]
+    if max(matches) - matches[0] < len(obs) / 2:
+        return log
+    environment = np.arange(len(log["rewards"])) % counts[np.argmax(matches)]
+    order = np.argsort(environment, kind="stable")
+    return {key: array[order] for key, array in log.items()}
 
 
 def leave_out_resets(log: Arrays) -> Arrays:
@@ -1447,12 +1509,9 @@ def leave_out_resets(log: Arrays) -> Arrays:
     obs = log["observations"]
     next_obs = log["next_observations"]
     rewards = log["rewards"]
-
-    # If the rows of several environments alternate, each one's steps are this many rows apart.
-    stride = 1 + np.append((obs[1:1025] == next_obs[0]).all(axis=1), False).argmax()
-    ends = np.flatnonzero((log["terminals"] | log["timeouts"])[:-stride])
-    last_rows = ends[(next_obs[ends] == obs[ends + stride]).all(axis=1)]
-    first_rows = last_rows + stride
+    ends = np.flatnonzero((log["terminals"] | log["timeouts"])[:-1])
+    last_rows = ends[leads_on(log)[ends]]
+    first_rows = last_rows + 1
     moves = np.abs(np.nan_to_num(next_obs - obs))
     other_moves = np.delete(moves, [*ends, *first_rows], axis=0)
     if len(last_rows) < max(2, len(ends) / 2) or len(other_moves) < len(obs) / 4 or not moves.any():
@@ -1463,14 +1522,15 @@ def leave_out_resets(log: Arrays) -> Arrays:
     usual = np.quantile(other_moves, 0.97, axis=0) + 1e-30
 
     def jump(rows: np.ndarray) -> float:
+        """Return the median move in these rows, as a multiple of a large ordinary move."""
         by_column = np.quantile(moves[rows] / usual, 0.5, axis=0, method="lower")
         return np.quantile(by_column[moves.any(axis=0)], 0.5, method="lower")
 
     # In Gymnasium, the step after an episode's end performs the reset, and has a reward of 0.
-    is_always_paid = np.mean(rewards != 0) > 0.5 and not log["incomplete"].any()
-    is_unpaid_step = is_always_paid and jump(last_rows) < 1
+    has_dense_rewards = np.mean(rewards != 0) > 0.5 and not log["incomplete"].any()
+    is_odd_zero = has_dense_rewards and jump(last_rows) < 1
     is_jump = jump(first_rows) > max(1, jump(last_rows))
-    if (is_unpaid_step or is_jump) and not rewards[first_rows].any():
+    if (is_odd_zero or is_jump) and not rewards[first_rows].any():
         is_first = np.isin(np.arange(len(obs)), first_rows)
         return leave_out(log, is_first, "they are a vector environment's resets")
 
@@ -1534,10 +1594,11 @@ def check_time_limits(log: Arrays, has_timeouts: bool, limit: int | None) -> Non
     ended = lengths[terminals[starts + lengths - 1]]
     longest = lengths.max()
     count = (ended == longest).sum()
-    is_pile = count == len(ended) > 1 or count > 2 + 2 * (ended == longest - 1).sum()
+    are_all_equal = count == len(ended) > 1
+    is_pile = count > 2 + 2 * (ended == longest - 1).sum()
     is_at_limit = count > 0 and longest == limit
     require(
-        longest == 1 or not (is_pile or is_at_limit),
+        longest == 1 or not (are_all_equal or is_pile or is_at_limit),
         f"{count:,} episodes are terminal after exactly {longest:,} steps, which may be a time "
         f"limit. {BOTH_FLAGS} If the task really terminates there, save 'timeouts' as all false.",
     )
@@ -1565,8 +1626,9 @@ def check_next_observations(log: Arrays) -> None:
     error = np.median(np.abs(claimed - actual), axis=0) / actual.std(axis=0)
     rescaled_error = np.median(np.abs(rescaled - actual), axis=0) / actual.std(axis=0)
     is_unlike = error > 0.01 + 3 * rescaled_error
+    fits_once_rescaled = len(rows) >= 20 and (rescaled_error < 0.2).all()
     require(
-        len(rows) < 20 or not is_unlike.any() or rescaled_error.max() > 0.2,
+        not (fits_once_rescaled and is_unlike.any()),
         "'next_observations' is in other units than 'observations', in the columns "
         f"{np.flatnonzero(varies)[is_unlike].tolist()} (from 0). Scale both in the same way.",
     )
@@ -1582,6 +1644,7 @@ def check_last_rewards(log: Arrays) -> None:
     rewards = log["rewards"]
     surprise = np.abs(rewards - np.median(rewards[~is_lost]))
     lost = np.where(rewards == 0, 0, surprise)[is_lost]
+    # Either those rows hold most of all the unusual reward, or most hold one that no other row has.
     is_most = lost.sum() > surprise.sum() * (1 + is_lost.mean()) / 2
     is_a_bonus = len(lost) > 1 and np.mean(lost > 2 * np.quantile(surprise[~is_lost], 0.99)) > 0.5
     require(
@@ -1631,10 +1694,10 @@ def check_action_units(actions: np.ndarray, env: gym.Env) -> None:
     )
 
 
-# --- The settings and the run folder. This section is the same in both scripts with networks. ---
+# --- The settings and the run folder. This is the same in cql_continuous.py and cql_atari.py. ---
 
 LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
-MAY_CHANGE = {  # the settings that may change when a run is continued
+MAY_CHANGE = {  # the settings, of either script, that may change when a run is continued
     *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "dataset"),
     *("run_dir", "exp_name", "cuda", "compile", "torch_deterministic", "capture_video"),
     *("track", "wandb_project_name", "wandb_entity", "keep_policies"),
@@ -1664,7 +1727,7 @@ def explain(problem: str, remedy: str) -> Iterator[None]:
 
 
 def require_memory(size: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs more than the free memory, which is `size` bytes."""
+    """Refuse a task that needs `size` bytes of memory, if less than that is free."""
     free = psutil.virtual_memory().available
     problem = f"{task} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
     require(size < free, f"{problem} {remedy}")
@@ -1713,9 +1776,10 @@ def parse_args(argv: list[str]) -> Args:
     """Parse the flags. A setting that they leave out comes from the preset or the saved run."""
     words = [word for word in argv if word not in ("-h", "--help")]
     parsed = vars(tyro.cli(Args, args=words))
-    flags = {re.sub(r"(?<=^--)no-|=.*", "", word.replace("_", "-")) for word in words}
-    args = Args(**{name: value for name, value in parsed.items() if flag(name) in flags})
-    if words != argv:
+    # tyro fills in every default, so find which flags were really typed.
+    typed = {word.split("=")[0].replace("_", "-").replace("--no-", "--") for word in words}
+    args = Args(**{name: value for name, value in parsed.items() if flag(name) in typed})
+    if words != argv:  # show the help, with the preset's values as its defaults
         tyro.cli(Args, args=["--help"], default=args)
     return args
 
@@ -1791,16 +1855,19 @@ class Run:
             problem = f"{self.folder} holds a policy but no checkpoint, so it cannot be continued."
             require(was_killed_while_saving, f"{problem} {remedy}")
 
-    def resume(self, agent: CQL, stats: Stats) -> None:
-        """Restore the agent and the random number generators, if the run has a checkpoint."""
-        if not self.saved:
-            return
-        for name, value in self.saved["dataset"].items():
+    def check_dataset(self, stats: Stats) -> None:
+        """Refuse to continue a saved run on other data than it began with."""
+        for name, value in self.saved.get("dataset", {}).items():
             require(
                 not name.endswith("checksum") or value == getattr(stats, name),
                 f"The run in {self.folder} began with other data, or with a release that read "
                 "this data differently. Give the same --dataset, or use another --run-dir.",
             )
+
+    def resume(self, agent: CQL) -> None:
+        """Restore the agent and the random number generators, if the run has a checkpoint."""
+        if not self.saved:
+            return
         restore(agent, self.saved)
         torch.set_rng_state(self.saved["rng"])
         if self.saved["cuda_rng"] is not None and agent.device.type == "cuda":
@@ -1824,6 +1891,7 @@ class Run:
             )
 
             step = int(self.history[-1]["step"]) if self.history else 0
+            print(f"Training from step {step:,}, in the folder {self.folder}")
             self.describe(stats, step)
             if self.args.track:
                 stack.enter_context(self.start_wandb())

@@ -36,11 +36,12 @@ def choose_names(shapes: Shapes) -> dict[str, str]:
             if spelling(name) == spelling(candidate) and fits(key, name, names, shapes):
                 names.setdefault(key, name)
 
-    found = ", ".join(f"{name} {list(shapes[name])}" for name in list(shapes)[:12]) or "nothing"
+    found = ", ".join(f"{name} {list(shapes[name])}" for name in list(shapes)[:12])
     for key in ["observations", "actions", "rewards", "terminals"]:
         require(
             key in names or (key == "terminals" and "dones" in names),
-            f"The file has no '{key}', as one array for all the steps. It holds {found}. "
+            f"The file has no '{key}', as one array for all the steps. Its top level holds "
+            f"{found or 'no arrays'}. "
             "docs/your-data.md shows how to convert it.",
         )
 
@@ -93,11 +94,12 @@ def convert(log: Arrays, time_limit: int | None) -> Arrays:
 
     streams, steps = log["rewards"].shape[:2]
     log = {key: array.reshape(-1, *array.shape[2:]) for key, array in log.items()}
-    if "next_observations" in log:
-        return log
     require(len(log["actions"]) == streams * steps, "There must be an action for each reward.")
-    is_stream_end = np.arange(streams * steps) % steps == steps - 1
-    return find_next_observations(log, is_stream_end, is_by_episode)
+    if "next_observations" not in log:
+        return find_next_observations(log, steps, is_by_episode)
+    if any(len(array) != streams * steps for array in log.values()):
+        return log  # The script names the array whose length is wrong.
+    return leave_out(log, find_blank_ends(log, steps))
 
 
 def separate_flags(log: Arrays) -> Arrays:
@@ -109,8 +111,8 @@ def separate_flags(log: Arrays) -> Arrays:
     dones = log.pop("dones", None)
     if dones is not None and "terminals" not in log:  # as in Stable-Baselines3
         log["terminals"] = dones & ~log["timeouts"] if "timeouts" in log else dones
-    elif dones is not None and "timeouts" not in log:  # as in d3rlpy 1
-        log["timeouts"] = dones & ~log["terminals"]
+    elif dones is not None and "timeouts" not in log and (dones != log["terminals"]).any():
+        log["timeouts"] = dones & ~log["terminals"]  # as in d3rlpy 1
     return log
 
 
@@ -123,68 +125,105 @@ def is_time_first(log: Arrays) -> bool:
             allowed += [(first + 1, second), (first, second + 1)]
         require(array.shape[:2] in allowed, f"'{key}' must start with the axes {[first, second]}.")
 
+    # Use the surest sign of time that the log has.
     obs = log["observations"]
-    if obs.shape[:2] != (first, second) or first == 1:
-        return len(obs) > first  # There is one more observation along time.
+    is_end = marked_ends(log).reshape(first, second)
+    if obs.shape[:2] != (first, second):  # There is one more observation along time.
+        return len(obs) > first
+    if first == 1:
+        return False
+    if "next_observations" in log and log["next_observations"].shape == obs.shape:
+        next_obs = log["next_observations"]
+        return (next_obs[:-1] == obs[1:]).mean() > (next_obs[:, :-1] == obs[:, 1:]).mean()
+    if is_end[-1].all() != is_end[:, -1].all():  # Every stream ends at the last time step.
+        return is_end[-1].all()
     ranked = ranks(obs[:1000, :1000])
-    lead = np.nansum(smoothness(ranked) - smoothness(ranked.swapaxes(0, 1)))
+    difference = np.nansum(smoothness(ranked) - smoothness(ranked.swapaxes(0, 1)))
     by_chance = 3 * math.sqrt(ranked.shape[2] / math.prod(ranked.shape[:2]))
-    is_clear = abs(lead) > by_chance or "next_observations" in log
-    require(is_clear, f"Nothing shows which axis of the arrays is time. {REMEDY}")
-    return lead > 0
+    require(abs(difference) > by_chance, f"Nothing shows which axis is time. {REMEDY}")
+    return difference > 0
 
 
-def find_next_observations(log: Arrays, is_stream_end: np.ndarray, is_by_episode: bool) -> Arrays:
+def marked_ends(log: Arrays) -> np.ndarray:
+    """Mark each step in which a flag ends the episode, as a flat array."""
+    return (log["terminals"] | log.get("timeouts", False)).ravel()
+
+
+def find_next_observations(log: Arrays, steps: int, is_by_episode: bool) -> Arrays:
     """Take each step's next observation from the row after it, where that is the same episode."""
     obs = log["observations"]
     terminals = log["terminals"].ravel()
-    timeouts = log["timeouts"].ravel() if "timeouts" in log else np.zeros_like(terminals)
-    is_end = terminals | timeouts | is_stream_end
-    extra = len(obs) - len(is_end)
+    is_stream_end = np.arange(len(terminals)) % steps == steps - 1
+    is_end = marked_ends(log) | is_stream_end
+    finals = len(obs) - len(is_end)  # the number of final observations, which have no action
     require(
-        extra in (0, is_stream_end.sum(), is_end.sum()),
+        finals in (0, is_stream_end.sum(), is_end.sum()),
         f"There are {len(obs):,} observations for {len(is_end):,} steps in {is_end.sum():,} "
         "episodes. Save one for each step, or one more for each episode.",
     )
+    all_terminate = finals > 0 and finals == terminals.sum()
     require(
-        "timeouts" in log or is_by_episode or extra == terminals.sum() > 0,
+        "timeouts" in log or is_by_episode or all_terminate,
         "The file has neither 'timeouts' nor 'next_observations', so nothing shows where a time "
         f"limit or a reset cut an episode short. {REMEDY}",
     )
 
     # Each step's row among the observations must skip the final observations before it.
-    has_final = is_end if extra == is_end.sum() else is_stream_end & (extra > 0)
+    has_final = is_end if finals == is_end.sum() else is_stream_end & (finals > 0)
     rows = np.arange(len(is_end)) + np.cumsum(has_final) - has_final
     log["observations"] = obs[rows]
     log["next_observations"] = obs[(rows + 1) % len(obs)]
-    if extra and (extra == is_end.sum() or is_by_episode):
+    if finals and (finals == is_end.sum() or is_by_episode):
         return log
 
     # A terminal row is complete anyway, because its target does not use the next observation.
-    is_blank = find_blank_rows(log)
-    breaks_off = (is_stream_end & ~has_final) | np.roll(is_blank, -1)
-    log["incomplete"] = (breaks_off | (timeouts & ~has_final)) & ~terminals
+    is_blank = find_blank_rows(log) | find_blank_ends(log, steps)
+    is_before_blank = np.roll(is_blank, -1)
+    log["incomplete"] = ((is_end & ~has_final) | is_before_blank) & ~terminals
+
+    # Where the next row is surely unrelated, reuse the row's own observation, to show the break.
     is_new = (obs[rows] != obs[rows - 1]).reshape(len(rows), -1).any(axis=1)  # Padding repeats.
-    is_one_step = is_end[is_new].sum() > 2 / 3 * is_new.sum()
-    leads_nowhere = terminals if is_one_step else breaks_off & ~terminals
-    log["next_observations"][leads_nowhere] = log["observations"][leads_nowhere]
-    if is_one_step:
+    is_unrelated = (is_stream_end | is_before_blank) & log["incomplete"]
+    if is_end[is_new].sum() > 2 / 3 * is_new.sum():
         check_one_step_episodes(log["observations"][is_new])
+        is_unrelated = terminals
     else:
         check_order(log["observations"][~is_blank], is_end[~is_blank])
-    return {key: array[~is_blank] for key, array in log.items()}
+    log["next_observations"][is_unrelated] = log["observations"][is_unrelated]
+    return leave_out(log, is_blank)
+
+
+def are_zero(log: Arrays, *keys: str) -> np.ndarray:
+    """Mark the rows in which all of the named arrays are zero."""
+    counts = [np.count_nonzero(log[key].reshape(len(log[key]), -1), axis=1) for key in keys]
+    return np.sum(counts, axis=0) == 0
 
 
 def find_blank_rows(log: Arrays) -> np.ndarray:
     """Mark the rows of zeros that pad an episode or a buffer, unless zero is a real state."""
-    rows = len(log["observations"])
-    is_zero = np.count_nonzero(log["observations"].reshape(rows, -1), axis=1) == 0
-    is_idle = ~log["actions"].reshape(rows, -1).any(axis=1) & (log["rewards"].ravel() == 0)
-    is_real_state = is_zero[0] or (is_zero & ~is_idle).any()
-    if is_real_state or not (is_zero[:-1] & is_zero[1:]).any():
-        return np.zeros(rows, bool)
-    print(f"{is_zero.sum():,} of the {rows:,} rows are left out, because they are all zeros.")
-    return is_zero
+    is_blank = are_zero(log, "observations", "actions", "rewards")
+    is_real_state = is_blank[0] or (are_zero(log, "observations") & ~is_blank).any()
+    has_two_in_a_row = (is_blank[:-1] & is_blank[1:]).any()
+    return is_blank & (has_two_in_a_row and not is_real_state)
+
+
+def find_blank_ends(log: Arrays, steps: int) -> np.ndarray:
+    """Mark the rows of zeros that end a stream, in a log whose episodes start from zero too."""
+    is_blank = are_zero(log, "observations", "actions", "rewards").reshape(-1, steps)
+    is_tail = np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1]
+    is_end = marked_ends(log).reshape(-1, steps)
+    follows_an_end = (is_end & ~is_tail)[:, :-1] & is_tail[:, 1:]
+    is_padded = follows_an_end.any(axis=1) & (len(is_tail) > 1)
+    is_unfilled = ~(is_end & is_tail).any(axis=1) & (is_tail.sum(axis=1) > 1)
+    starts_at_zero = are_zero(log, "observations")[0] and not is_tail.all()
+    return (is_tail & (is_padded | is_unfilled)[:, None] & starts_at_zero).ravel()
+
+
+def leave_out(log: Arrays, is_blank: np.ndarray) -> Arrays:
+    """Remove the blank rows, and say how many there are."""
+    if is_blank.any():
+        print(f"{is_blank.sum():,} of the {len(is_blank):,} rows are left out, as they are zeros.")
+    return {key: array[~is_blank] for key, array in log.items()}
 
 
 def check_one_step_episodes(obs: np.ndarray) -> None:
@@ -210,11 +249,11 @@ def check_order(obs: np.ndarray, is_end: np.ndarray) -> None:
     by_chance = 3 * now.std(axis=0) * later.std(axis=0) / math.sqrt(len(rows))
     is_correlated = (np.abs((now * later).mean(axis=0)) > by_chance + 1e-12).any()
     # Shuffling would have scattered the flags too, so regular flags show that there was none.
-    lengths = np.diff(np.flatnonzero(is_end), prepend=-1)[:-1]
-    is_shuffled = not is_correlated and not (len(lengths) > 1 and np.ptp(lengths) == 0)
+    lengths = np.diff([-1, *np.flatnonzero(is_end[:-1]), len(is_end) - 1])
+    is_shuffled = not is_correlated and not (len(lengths) > 2 and np.ptp(lengths[:-1]) == 0)
 
     # If k environments alternate, rows that are k apart are far more alike than neighbours are.
-    lags = range(2, min(257, len(ranked) // 4))
+    lags = range(1, min(257, len(ranked) // 4, lengths.max()))
     best = max(np.nanquantile(smoothness(ranked, lag), 0.5, method="lower") for lag in lags)
     typical = np.nanmedian(smoothness(ranked))
     is_interleaved = typical < 0.75 and 1 - best < (1 - typical) / 4

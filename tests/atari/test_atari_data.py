@@ -103,6 +103,11 @@ def test_the_dataset_may_be_any_level_of_the_tree(folder):
     assert load(dataset=folder, data_run=2)[0].actions.max() == 5
 
 
+@pytest.mark.parametrize("folder", ["20240101/replay_logs", "breakout/data/pong-log"])
+def test_the_names_of_a_users_own_folders_mean_nothing(folder):
+    assert load(dataset=write_dopamine(folder))[1].episodes == 3
+
+
 def test_another_runs_folder_is_refused():
     with pytest.raises(UserError, match=r"run 3\. It has .*--data-run"):
         load(dataset=write_dopamine(), data_run=3)
@@ -296,6 +301,8 @@ def test_a_users_own_log_is_read_whole_with_clipped_rewards_and_alpha_for_its_si
     [
         ("observation", lambda frames: frames.clip(0, 1).reshape(-1, 84, 84), "only 0 and 1"),
         ("terminal", lambda flags: 1 - flags, "terminal flags"),
+        ("terminal", lambda flags: np.roll(flags, -1), "terminal flags"),
+        ("terminal", lambda flags: 0 * flags, "terminal flags"),
         ("terminal", lambda flags: 0.5 * flags, "terminal flags"),
         ("action", lambda actions: actions / 2, "has action 0.5"),
     ],

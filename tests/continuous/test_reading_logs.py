@@ -88,6 +88,7 @@ LAYOUTS = {
     "buffers": named("obs_buf act_buf rew_buf obs2_buf done_buf timeout_buf"),
     "time, env": by_time,
     "episode, time": by_episode,
+    "interleaved": lambda log: flat(by_time(log)),
     "one env": lambda log: {key: array[:, None] for key, array in log.items()},
     "stacked final observations": with_final_observations,
     "flat final observations": lambda log: flat(with_final_observations(log)),
@@ -142,6 +143,31 @@ def test_one_loud_sensor_does_not_choose_the_time_axis(log):
     log = without(log, "next_observations") | {"observations": np.c_[log["observations"], noise]}
     assert_same(load(by_episode(log)), load(log))
     assert_same(load(by_time(log)), load(log))
+
+
+def test_the_flags_show_the_time_axis_when_the_days_are_more_alike_than_the_hours():
+    hours = np.arange(60 * 24).reshape(60, 24)
+    obs = hours / 1000 + np.cos(2 * np.pi * hours / 24) + 0.1 * (hours % 2)
+    log = dict(observations=obs, actions=np.sin(hours), rewards=np.cos(hours))
+    data, stats = load(log | {"terminals": 0 * hours, "timeouts": hours % 24 == 23})
+    np.testing.assert_allclose(data.next_obs[:, 0], obs[:, 1:].ravel(), rtol=1e-6)
+    assert stats.episodes == 60
+
+
+@pytest.mark.parametrize("steps", [5, 12])
+def test_short_episodes_that_start_alike_are_not_taken_for_parallel_environments(steps):
+    actions = np.random.default_rng(0).uniform(0.5, 1.5, (100, steps))
+    timeouts = np.arange(100 * steps) % steps == steps - 1
+    log = arrays(100 * steps, observations=(actions.cumsum(axis=1) - actions).ravel())
+    assert load(log | {"terminals": 0 * timeouts, "timeouts": timeouts})[1].episodes == 100
+
+
+@pytest.mark.parametrize("left_out", [(), ("next_observations",)])
+def test_an_unfilled_buffer_is_cut_even_if_episodes_start_from_zero(log, left_out):
+    log["observations"][::STEPS] = 0
+    log = without(log, *left_out)
+    assert_same(load(unfilled(by_time(log))), load(log))
+    assert_same(load(unfilled(log)), load(log))
 
 
 def padded(episode, length, kind):
@@ -367,6 +393,8 @@ REFUSED = {
     "done": (one_flag("done"), "4 episodes are terminal after exactly 200 steps"),
     "terminals at the limit": (one_flag("terminals"), "may be a time limit"),
     "both flags": (changed(terminals=lambda log: log["timeouts"]), "may be a time limit"),
+    "done, interleaved": (lambda log: flat(by_time(one_flag("terminals")(log))), "time limit"),
+    "one flag twice": (lambda log: one_flag("done")(log) | one_flag("terminals")(log), "limit"),
     "masks": (lambda log: without(log, "timeouts") | {"masks": np.ones(800)}, "'masks'"),
     "shuffled": (no_next(shuffled), "time order"),
     "interleaved": (no_next(lambda log: flat(by_time(log))), "time order"),

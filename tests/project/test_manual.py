@@ -215,7 +215,7 @@ def test_the_recipe_for_cal_ql(monkeypatch):
     assert seen[0].returns.tolist() == [3, 4, 4, 16, 16]
     assert result["losses/clamped"] == 1 and checkpoint()["args"]["cal_ql"]
     with pytest.raises(script.UserError, match="--cql-resample must be off"):
-        script.main(script.Args(**settings, cal_ql=True, quick=True))
+        script.check_settings(script.Args(cal_ql=True, quick=True))
 
     # With the flag off, the copy trains as the original does.
     script.main(script.Args(**settings | dict(run_dir="off")))
