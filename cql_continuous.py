@@ -1823,8 +1823,9 @@ def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
 
 def restore(agent: CQL, saved: dict[str, Any]) -> None:
     """Give an agent the weights, the optimiser's state and the step count of a checkpoint."""
-    agent.load_state_dict(saved["agent"])
-    agent.optimizer.load_state_dict(saved["optimizer"])
+    with explain("The checkpoint does not fit this script's agent", "Use another --run-dir."):
+        agent.load_state_dict(saved["agent"])
+        agent.optimizer.load_state_dict(saved["optimizer"])
     agent.steps = saved["history"][-1]["step"]
 
 
