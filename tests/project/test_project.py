@@ -82,7 +82,9 @@ def test_a_pages_commands_parse_and_its_links_lead_somewhere(page):
     text = read(page)
     write_dopamine(Path("my-log"))
     for name, flags in re.findall(r"python (cql_\w+)\.py([^`\n#]*)", text):
-        tyro.cli(SCRIPTS[name].Args, args=shlex.split(flags))
+        added_by_a_recipe = {"--cal-ql"}
+        words = [word for word in shlex.split(flags) if word not in added_by_a_recipe]
+        tyro.cli(SCRIPTS[name].Args, args=words)
     for grid in re.findall(r"--grid ([\w-]+)", text):
         assert grid in tomllib.loads(read("benchmarks/grids.toml"))
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
