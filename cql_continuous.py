@@ -578,7 +578,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import Field, asdict, fields
 from pathlib import Path
 from typing import Any
@@ -588,7 +588,6 @@ import gymnasium as gym
 import h5py
 import numpy as np
 import psutil
-import torch._dynamo  # this loads Triton, which crashes if MuJoCo's renderer is loaded first
 import tyro
 from gymnasium.spaces import Box
 from tqdm import tqdm
@@ -993,6 +992,16 @@ def print_summary(metrics: Metrics, stats: "Stats", folder: Path) -> None:
 
 
 # --- The simulator ---
+
+# Load Triton, which torch's optimisers import, before MuJoCo's software renderer can be loaded.
+# Each has a copy of the LLVM library, and Triton crashes if it calls the renderer's copy.
+if sys.platform == "linux":
+    usual_flags = sys.getdlopenflags()
+    if hasattr(ctypes.CDLL(None), "LLVMContextCreate"):  # the program has loaded the renderer
+        sys.setdlopenflags(usual_flags | os.RTLD_DEEPBIND)  # so Triton must prefer its own copy
+    with suppress(ImportError):  # torch's CPU build has no Triton
+        importlib.import_module("triton")
+    sys.setdlopenflags(usual_flags)
 
 ROBOTS = {  # each one's environment, and D4RL's returns for a random and an expert policy
     "halfcheetah": ("HalfCheetah-v4", (-280.178953, 12135.0)),

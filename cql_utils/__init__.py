@@ -7,11 +7,13 @@ envs         A dataset's simulator: `make_env`. D4RL's own are built in `robots`
 d4rl         D4RL's ids, files and scores: `normalized_score`
 minari_data  Minari's datasets and their simulators
 own_logs     A user's file in another layout, converted to complete transitions or refused
+triton_first Keeps MuJoCo's software renderer from crashing torch
 upgrade      A command that rewrites the checkpoint of an early release
 """
 
-import torch._dynamo  # noqa: F401  (this loads Triton, which crashes if it follows MuJoCo's renderer)
+from cql_utils import triton_first  # noqa: F401  (it must come before mujoco)
 
+# isort: split
 from cql_utils import d4rl, datasets, envs, own_logs
 from cql_utils.errors import UserError
 

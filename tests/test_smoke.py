@@ -105,12 +105,11 @@ assert (row.frame == frame[:, :, 0]).all() and row[1:] == (3, -1, True, True)
 
 @pytest.mark.skipif(not importlib.util.find_spec("tensorflow"), reason="needs TensorFlow")
 @pytest.mark.parametrize("ours_last", [True, False])
-def test_a_program_that_imports_tensorflow_itself(ours_last):
-    imports = ["import cql_atari, cql_continuous", "import tensorflow as tf"]
+def test_a_program_that_imports_tensorflow_and_mujoco_itself(ours_last):
+    imports = ["import cql_atari, cql_continuous", "import mujoco, tensorflow as tf"]
     program = [
         f"import sys; sys.path.insert(0, {str(ROOT)!r})",
         *(reversed(imports) if ours_last else imports),
-        "import mujoco",
         f"words = '--env-id none --dataset {save(arrays())} {SHORT}'.split()",
         "cql_continuous.main(cql_continuous.parse_args(words))",
         READ_WHAT_TENSORFLOW_WROTE,
