@@ -83,7 +83,7 @@ BUGS = {  # what the script says, and what it is made to say
     ],
     "converting": [
         ('dones & ~log["timeouts"] if', "dones if"),
-        ("return lead > 0", "return lead < 0"),
+        ("return difference > 0", "return difference < 0"),
         ("np.cumsum(has_final) - has_final", "np.cumsum(has_final)"),
     ],
     "atari": [
