@@ -90,7 +90,7 @@ BUGS = {  # what the script says, and what it is made to say
         ("q.logsumexp(dim=1)", "q.amax(dim=1)"),
         ("self.quantiles(self.target,", "self.quantiles(self.network,"),
         ("next_quantiles.mean(dim=2).argmax", "next_quantiles.amax(dim=2).argmax"),
-        ("self.args.gamma * continues", "self.args.gamma"),
+        ("continues = 1 - batch.terminals", "continues = 1 - 0 * batch.terminals"),
         ("1 - levels, levels", "levels, 1 - levels"),
         ("+ 0.5) / n", "+ 1) / n"),
         (".mean(dim=2).sum(dim=1)", ".mean(dim=2).mean(dim=1)"),
