@@ -1,10 +1,14 @@
 """Stochastic policies that record data: fitted to a dataset, or read from a file of weights."""
 
 import math
+import zipfile
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 import torch
 from torch import nn
@@ -21,28 +25,44 @@ class Behavior:
     relu: bool = True  # or else tanh
     squashed: bool = True  # actions go through a tanh, or else are clipped
 
-    def act(self, obs: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """Sample an action in [-1, 1]. If `rng` is None, use the Gaussian's mean instead."""
+    def gaussian(self, obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the standard deviation of the action, before any tanh or clipping."""
         x = obs.astype(np.float32)
         for weight, bias in zip(self.weights[:2], self.biases[:2]):
             x = weight @ x + bias
             x = np.maximum(x, 0) if self.relu else np.tanh(x)
-        action = self.weights[2] @ x + self.biases[2]
-        if rng is not None:
-            log_std = self.weights[3] @ x + self.biases[3]
-            action = rng.normal(action, np.exp(np.minimum(log_std, 2)))
+        mean = self.weights[2] @ x + self.biases[2]
+        log_std = self.weights[3] @ x + self.biases[3]
+        return mean, np.exp(np.minimum(log_std, 2))
+
+    def act(self, obs: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        """Sample an action in [-1, 1]. If `rng` is None, use the Gaussian's mean instead."""
+        mean, std = self.gaussian(obs)
+        action = mean if rng is None else rng.normal(mean, std)
         return np.tanh(action) if self.squashed else action.clip(-1, 1)
 
 
-def load(path: Path) -> Behavior:
-    """Read a policy from an .npz file of weights, in the layout of the DOPE benchmark."""
-    with np.load(path) as file:
-        return Behavior(
-            weights=[file[f"{layer}/weight"].astype(np.float32) for layer in LAYERS],
-            biases=[file[f"{layer}/bias"].astype(np.float32) for layer in LAYERS],
-            relu=file["nonlinearity"] == "relu",
-            squashed=file["output_distribution"] == "tanh_gaussian",
-        )
+def load(path: Path) -> Behavior | None:
+    """Read the policy in a D4RL file or in one of DOPE's .npz files. Return None if it has none."""
+    if h5py.is_hdf5(path):
+        with h5py.File(path, locking=False) as file:
+            return from_arrays(file.get("metadata/policy", {}))
+    if zipfile.is_zipfile(path):
+        with np.load(path) as file:
+            return from_arrays(file)
+    return None
+
+
+def from_arrays(arrays: Mapping[str, Any]) -> Behavior | None:
+    """Build a policy from arrays with the names that D4RL and DOPE use, if they are there."""
+    if "fc0/weight" not in arrays:
+        return None
+    return Behavior(
+        weights=[np.asarray(arrays[f"{layer}/weight"], np.float32) for layer in LAYERS],
+        biases=[np.asarray(arrays[f"{layer}/bias"], np.float32) for layer in LAYERS],
+        relu=arrays["nonlinearity"][()] in ("relu", b"relu"),
+        squashed=arrays["output_distribution"][()] in ("tanh_gaussian", b"tanh_gaussian"),
+    )
 
 
 def fit(obs: torch.Tensor, actions: torch.Tensor, seed: int, steps: int = 5000) -> Behavior:

@@ -1,19 +1,20 @@
-"""Record a large dataset from a policy that is fitted to a small one, or read from a file.
+"""Record a new dataset from the policy that a file holds.
 
-    python benchmarks/regenerate.py --env-id hopper-medium-v2 --sources rows.npz --out large.npz
+    python benchmarks/regenerate.py --env-id hopper-medium-v2 \\
+        --sources hopper_medium-v2.hdf5 --out runs/recorded/hopper_medium-v2.hdf5
 
-A source is a file in D4RL's layout, to which a stochastic policy is fitted, or a policy's weights.
-The result can stand in for one of D4RL's datasets, but scores on it are not D4RL scores.
+D4RL's medium-v2 files hold the policy that recorded them, so the result is a new sample of the same
+dataset. A source may also be a policy's weights, or a dataset to which a policy is then fitted.
 """
 
 import math
 import sys
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import behavior
 import gymnasium as gym
+import h5py
 import numpy as np
 import tyro
 
@@ -29,7 +30,7 @@ Episode = dict[str, np.ndarray]
 class Args:
     env_id: str  # the environment to record in, named as for cql_continuous.py
     sources: tuple[Path, ...]  # files that each hold a dataset or a policy's weights
-    out: Path  # the .npz file to write
+    out: Path  # the .hdf5 or .npz file to write
     shares: tuple[float, ...] = ()  # each source's share of the transitions; equal by default
     size: int = 1_000_000  # the number of transitions, which is rounded up to whole episodes
     seed: int = 1  # the seed of the fit and of the episodes
@@ -39,8 +40,8 @@ class Args:
 
 def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
     """Load the policy that a file holds, or else fit one to the file's transitions."""
-    if zipfile.is_zipfile(source) and "fc0/weight" in np.load(source):
-        return behavior.load(source)
+    if policy := behavior.load(source):
+        return policy
     settings = cql_continuous.Args(env_id=args.env_id, dataset=source)
     data, _ = cql_continuous.load_dataset(settings, env)
     return behavior.fit(data.obs, data.actions, args.seed)
@@ -95,6 +96,10 @@ def record(
 def main(args: Args) -> None:
     """Record each source's share, and save them together with a note of where they came from."""
     args.out = args.out.expanduser()
+    require(args.out.suffix in (".hdf5", ".npz"), "--out must end in .hdf5 or .npz.")
+    is_hdf5 = args.out.suffix == ".hdf5"
+    # Such a file may be one of D4RL's own, which have the same names as their new recordings.
+    require(not (is_hdf5 and args.out.exists()), f"{args.out} exists. Choose another --out.")
     shares = np.array(args.shares or [1.0] * len(args.sources))
     require(len(shares) == len(args.sources), "Give one of --shares for each of --sources.")
     require(args.size > 0 and (shares > 0).all(), "--size and --shares must be positive.")
@@ -115,7 +120,11 @@ def main(args: Args) -> None:
     }
     args.out.parent.mkdir(parents=True, exist_ok=True)
     label = f"{', '.join(source.name for source in args.sources)}, with seed {args.seed}"
-    np.savez(args.out, regenerated_from=label, **columns)
+    if is_hdf5:
+        with h5py.File(args.out, "x") as file:
+            file.update(columns, regenerated_from=label)
+    else:
+        np.savez(args.out, regenerated_from=label, **columns)
 
 
 if __name__ == "__main__":

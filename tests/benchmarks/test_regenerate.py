@@ -1,13 +1,16 @@
 from pathlib import Path
 
 import behavior
+import h5py
 import numpy as np
 import pytest
 import regenerate
 import torch
 from helpers import arrays, save
+from scipy.stats import norm
 
-from cql_utils import d4rl, envs
+import cql_continuous
+from cql_utils import UserError, d4rl, envs
 
 
 def test_a_fit_recovers_the_mean_and_the_noise_of_a_known_policy():
@@ -78,3 +81,26 @@ def test_one_goal_can_be_paid_in_every_episode_of_a_maze():
     assert 0 < near.sum() < len(near) == 700
     assert np.array_equal(episode["rewards"], near)
     assert np.array_equal(episode["terminals"], near)
+
+
+@pytest.mark.parametrize("robot", ["hopper", "walker2d", "halfcheetah", "ant"])
+def test_a_d4rl_files_policy_gives_the_files_own_log_probabilities(reference, robot):
+    path = reference / f"d4rl_files/{robot}_medium-v2.hdf5"
+    policy = behavior.load(path)
+    with h5py.File(path) as file:
+        means, stds = zip(*map(policy.gaussian, file["observations"][:]))
+        actions = file["actions"][:].astype(float)
+        stored = file["infos/action_log_probs"][:]
+    log_slope = np.log(1 - actions**2 + 1e-6)  # the recorder added this constant
+    ours = (norm.logpdf(np.arctanh(actions), means, stds) - log_slope).sum(axis=1)
+    assert policy.squashed and np.median(np.abs(ours - stored)) < 1e-5
+
+
+def test_a_new_recording_stands_in_for_d4rls_file_but_never_replaces_one(reference):
+    source = reference / "d4rl_files/hopper_medium-v2.hdf5"
+    args = regenerate.Args("hopper-medium-v2", (source,), Path("cache", source.name), size=10_000)
+    regenerate.main(args)
+    _, stats = cql_continuous.load_dataset(cql_continuous.Args(), None)
+    assert stats.mean_return == pytest.approx(1422, rel=0.15)  # that of D4RL's whole file
+    with pytest.raises(UserError, match="exists"):
+        regenerate.main(args)
