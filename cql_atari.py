@@ -2,7 +2,8 @@
 # requires-python = ">=3.11"
 # dependencies = [
 #     "ale-py>=0.12", "crc32c>=2.7", "filelock>=4", "gymnasium>=1.2", "numpy>=2", "pillow>=11",
-#     "protobuf>=6.31", "psutil>=5.9", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1",
+#     "protobuf>=6.31", "psutil>=5.9", "requests>=2.32", "tensorboard>=2.21", "torch>=2.11",
+#     "tqdm>=4.66", "tyro>=1.0.17", "urllib3>=2",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for discrete actions and Atari.
@@ -37,20 +38,20 @@ from torch import Tensor, nn
 
 @dataclass(kw_only=True)
 class Config:
-    """The algorithm's settings: CQL's come first, then QR-DQN's, then those for speed."""
+    """The algorithm's settings: CQL's, then QR-DQN's, then extras that are not in the paper."""
 
     cql_alpha: float = 4.0  # the penalty's weight; 0 gives plain offline QR-DQN
-    bc_steps: int = 0  # train by behaviour cloning for this many steps first
 
     batch_size: int = 32  # the number of transitions in a gradient step
     gamma: float = 0.99  # the discount factor
     learning_rate: float = 5e-5  # Adam's learning rate
     target_network_frequency: int = 2_000  # gradient steps between copies to the target network
-    policy_tau: float = 1.0  # if below 1, keep an average of the network to evaluate and export
     num_quantiles: int = 200  # the number of quantiles that the Atari network gives each action
     num_channels: int = 32  # the channels of its first convolution; later layers are in proportion
-    center_frames: bool = False  # subtract the mean frame, and scale up inputs and initial weights
 
+    bc_steps: int = 0  # train by behaviour cloning for this many steps first
+    policy_tau: float = 1.0  # if below 1, act with a Polyak average of the network
+    center_frames: bool = False  # subtract the mean frame, and scale up inputs and initial weights
     bf16: bool = False  # speed: run the hidden layers in bfloat16; this needs recent hardware
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
@@ -105,12 +106,14 @@ class CQL(nn.Module):
             eps=3.125e-4,  # as in QR-DQN
             fused=self.device.type in ("cpu", "cuda"),
         )
-        self.optimizer.register_step_post_hook(lambda *_: self.update_average())
         if args.compile:
             compile_loss(self)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: Batch, cloning: bool = False) -> Tensor:
         """Compute the loss of Equation 4."""
+        if cloning:  # an extra, which is off by default
+            return self.cloning_loss(batch)
+
         # 1. The Bellman loss, as in QR-DQN.
         quantiles = self.quantiles(self.network, batch.obs)  # [batch, actions, quantiles]
         bellman_loss = self.bellman_loss(batch, quantiles)  # [batch]
@@ -145,39 +148,26 @@ class CQL(nn.Module):
         rewards = batch.rewards[:, None].to(next_returns.dtype)
         return rewards + self.args.gamma * continues * next_returns
 
-    def cloning_loss(self, batch: Batch) -> Tensor:
-        """Compute the loss of behaviour cloning. The penalty alone is exactly its cross-entropy."""
-        q = self.quantiles(self.network, batch.obs).mean(dim=2)
-        return self.gap(batch, q).mean()
-
     def update(self, batch: Batch) -> Tensor:
         """Take one gradient step, and return its loss."""
         check_batch(self, batch)
-        if self.example_obs is None:  # just once, since it waits for the GPU
-            check_actions(self, batch.actions)
         self.example_obs = batch.obs[0]
         self.steps += 1
         self.metrics = {}
         self.target.eval()  # the target never uses dropout, even after a call of `agent.train()`
-        cloning = self.steps <= self.args.bc_steps
-        loss = self.cloning_loss(batch) if cloning else self(batch)
+
+        is_cloning = self.steps <= self.args.bc_steps
+        loss = self(batch, cloning=True) if is_cloning else self(batch)
         loss.backward()
-        self.optimizer.step()  # a hook on this also calls `update_average`
+        self.optimizer.step()
         self.optimizer.zero_grad()
+
         if self.steps % self.args.target_network_frequency == 0:
             self.target.load_state_dict(self.network.state_dict())
+        if self.averaged_network is not None:
+            tau = max(self.args.policy_tau, 1 / self.steps)  # at first, it is a plain mean
+            move_towards(self.averaged_network, self.network, tau)
         return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
-
-    @torch.no_grad()
-    def update_average(self) -> None:
-        """Move the averaged network towards the trained one. The average plays more steadily."""
-        if self.averaged_network is None:
-            return
-        # At first, it is the plain mean of the networks so far.
-        steps = next(iter(self.optimizer.state.values()))["step"]
-        fraction = (1 / steps).clamp(self.args.policy_tau, 1)
-        for slow, fast in zip(self.averaged_network.parameters(), self.network.parameters()):
-            slow.lerp_(fast, fraction)
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
@@ -190,8 +180,9 @@ class CQL(nn.Module):
         is_one = obs.ndim in (1, 3) if example is None else obs.ndim == example.ndim
         if example is None or example.is_floating_point():
             obs = obs.float()
-        with evaluating(self.network):
-            quantiles = self.quantiles(self.network, obs[None] if is_one else obs)
+        network = self.averaged_network or self.network
+        with evaluating(network):
+            quantiles = self.quantiles(network, obs[None] if is_one else obs)
         actions = quantiles.mean(dim=2).argmax(dim=1)
         return actions[0] if is_one else actions
 
@@ -204,6 +195,11 @@ class CQL(nn.Module):
         if output.ndim == 3 and output.shape[1] not in (1, self.num_actions):
             raise ValueError(f"network gave {list(output.shape)}, not [batch, actions, quantiles]")
         return output.reshape(len(obs), self.num_actions, -1)
+
+    def cloning_loss(self, batch: Batch) -> Tensor:
+        """Compute the loss of behaviour cloning, whose cross-entropy is exactly the penalty."""
+        q = self.quantiles(self.network, batch.obs).mean(dim=2)
+        return self.gap(batch, q).mean()
 
 
 def quantile_loss(predicted: Tensor, target: Tensor) -> Tensor:
@@ -233,36 +229,11 @@ def train_steps(agent: CQL, data: "Batch | Replay", steps: int) -> Iterator[tupl
     if isinstance(data, Replay):
         check_actions(agent, data.actions[data.valid])
     else:
-        check_batch(agent, data)
-        check_actions(agent, data.actions)
-        is_blank = data.next_obs.isnan().reshape(len(data.obs), -1).any(dim=1)
-        if (is_blank & (data.terminals == 0)).any():
-            raise ValueError("next_obs has NaN in a row that is not terminal")
+        check_shapes(agent, data)
+        check_values(agent, data)
     for _ in range(steps):
         loss = agent.update(sample(data, agent.args.batch_size))
         yield agent.steps, loss
-
-
-def check_batch(agent: CQL, batch: Batch) -> None:
-    """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
-    device = next(agent.parameters()).device
-    rows = len(batch.obs)
-    for name in Batch._fields:
-        column = getattr(batch, name)
-        if not torch.is_tensor(column) or column.device != device:
-            raise ValueError(f"{name} must be a tensor on {device}")
-        shape = list(batch.obs.shape) if name in ("obs", "next_obs") else [rows]
-        if list(column.shape) != shape:
-            raise ValueError(f"{name} is {list(column.shape)}; for these obs it must be {shape}")
-    if batch.actions.dtype not in (torch.int64, torch.int32):
-        raise ValueError(f"actions must be torch.int64, not {batch.actions.dtype}")
-
-
-def check_actions(agent: CQL, actions: Tensor) -> None:
-    """Refuse actions that are not numbered from 0. A tensor on the meta device has no values."""
-    last = agent.num_actions - 1
-    if not actions.is_meta and (actions.min() < 0 or actions.max() > last):
-        raise ValueError(f"actions must be 0 to {last}, not {actions.min()} to {actions.max()}")
 
 
 @contextmanager
@@ -343,15 +314,65 @@ def gather(data: Replay, rows: Tensor) -> Batch:
     return Batch(frames[:, :4], actions, rewards, frames[:, 1:], terminals)
 
 
-# --- Speed code, which is off by default. Skip it at first. ---
+# --- Checks of the data, for when you paste this into your own code. ---
+
+
+def check_batch(agent: CQL, batch: Batch) -> None:
+    """Check every batch's shapes, but only the first one's values, as that waits for the GPU."""
+    check_shapes(agent, batch)
+    if agent.steps == 0:
+        check_values(agent, batch)
+
+
+def check_shapes(agent: CQL, batch: Batch) -> None:
+    """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
+    device = next(agent.parameters()).device
+    rows = len(batch.obs)
+    for name in Batch._fields:
+        column = getattr(batch, name)
+        if not torch.is_tensor(column) or column.device != device:
+            raise ValueError(f"{name} must be a tensor on {device}")
+        shape = list(batch.obs.shape) if name in ("obs", "next_obs") else [rows]
+        if list(column.shape) != shape:
+            raise ValueError(f"{name} is {list(column.shape)}; for these obs it must be {shape}")
+    if batch.actions.dtype not in (torch.int64, torch.int32):
+        raise ValueError(f"actions must be torch.int64, not {batch.actions.dtype}")
+
+
+def check_values(agent: CQL, batch: Batch) -> None:
+    """Refuse values that would silently spoil training."""
+    check_actions(agent, batch.actions)
+    next_obs = batch.next_obs
+    if next_obs.is_floating_point():  # the target ignores it after a termination, so it may be NaN
+        next_obs = next_obs[batch.terminals != 1]
+    for name, column in batch._replace(next_obs=next_obs)._asdict().items():
+        if column.is_floating_point() and not column.isfinite().all():
+            raise ValueError(f"{name} has a value that is not finite")
+
+
+def check_actions(agent: CQL, actions: Tensor) -> None:
+    """Refuse actions that are not numbered from 0."""
+    last = agent.num_actions - 1
+    if actions.min() < 0 or actions.max() > last:
+        raise ValueError(f"actions must be 0 to {last}, not {actions.min()} to {actions.max()}")
+
+
+# --- Extras, which are not in the paper and are off by default. Skip them at first. ---
+
+
+@torch.no_grad()
+def move_towards(slow: nn.Module, fast: nn.Module, tau: float) -> None:
+    """Take a step of Polyak averaging: slow becomes (1 - tau) * slow + tau * fast."""
+    for slow_weights, fast_weights in zip(slow.parameters(), fast.parameters()):
+        slow_weights.lerp_(fast_weights, tau)
+    for slow_buffer, fast_buffer in zip(slow.buffers(), fast.buffers()):
+        slow_buffer.copy_(fast_buffer)  # such as the running statistics of batch normalisation
 
 
 def compile_loss(agent: CQL) -> None:
-    """Compile `agent.forward` into one graph of fixed shapes, which a GPU can replay."""
+    """Compile `agent.forward` into graphs that a GPU can replay: one for cloning, one for CQL."""
     mode = "reduce-overhead" if agent.device.type == "cuda" else None
     agent.compile(fullgraph=True, dynamic=False, mode=mode)
-    # After each step, CUDA graphs may reuse their memory.
-    agent.optimizer.register_step_post_hook(lambda *_: torch.compiler.cudagraph_mark_step_begin())
 
 
 # --------------------------------------------------------------------------------------------------
@@ -374,14 +395,12 @@ import sys
 import textwrap
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing, suppress
-from dataclasses import Field, asdict, fields
+from dataclasses import MISSING, Field, asdict, fields
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from urllib.error import HTTPError
-from urllib.request import Request, urlopen
 
 import ale_py
 import crc32c
@@ -389,29 +408,44 @@ import filelock
 import gymnasium as gym
 import numpy as np
 import psutil
+import requests
 import tyro
 from google.protobuf.empty_pb2 import Empty
 from google.protobuf.unknown_fields import UnknownFieldSet
 from PIL import Image
+from requests.adapters import HTTPAdapter
 from tqdm import tqdm
+from urllib3 import Retry
 
 Metrics = dict[str, float]
 
 
-@dataclass(init=False)
-class Args(Config):
-    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
+@dataclass(kw_only=True)
+class Task:
+    """The settings that choose the dataset and the preset. --help lists them first."""
 
-    env_id: str = "Pong"  # a game (Pong, pong, ALE/Pong-v5, PongNoFrameskip-v4), or breakout-demo
+    env_id: str = "Pong"  # the game, as listed above
     dataset: str | None = None  # a folder with a copy of DQN Replay, or with your own log
     data_fraction: float = 0.01  # use this fraction of each replay checkpoint, from its start
     num_checkpoints: int = 50  # use this many of the replay checkpoints, from the first
     data_run: int = 1  # which of the five DQN runs recorded the dataset
-    quick: bool = False
-    """Use a preset that learns from pixels in about 15 minutes on one CPU core. It has a smaller
-    network, centred frames, faster learning, a lower discount factor and its own alpha. It
-    evaluates an average of recent networks (--policy-tau), in shorter games. It leaves the dataset
-    as it is."""
+    quick: bool = False  # train in minutes on a CPU, with extras that are not in the paper
+
+
+@dataclass(init=False)
+class Args(Config, Task):
+    """Train CQL on a fixed dataset of an Atari game.
+
+        python cql_atari.py --env-id breakout-demo
+        python cql_atari.py --env-id Pong --quick
+        python cql_atari.py --env-id Seaquest --data-fraction 0.1
+
+    --env-id takes these families of ids:
+    - A demo, which records its own dataset: breakout-demo
+    - A game, in any usual spelling: Pong, pong, ALE/Pong-v5, PongNoFrameskip-v4
+
+    The defaults below include the preset of the --env-id that you give.
+    """
 
     total_timesteps: int = 12_500_000  # the number of gradient steps
     eval_frequency: int = 62_500  # evaluate and save a checkpoint after this many gradient steps
@@ -419,9 +453,9 @@ class Args(Config):
     eval_max_steps: int = 27_000  # an evaluation game is truncated after this many steps
     seed: int = 1  # the seed of the networks, the batches and the evaluation
     cuda: bool = True  # use a GPU when there is one
-    torch_deterministic: bool = True  # sets torch.backends.cudnn.deterministic
+    torch_deterministic: bool = True  # let cuDNN use only its deterministic algorithms
     run_dir: str | None = None  # the output folder; if it has a checkpoint, that run is continued
-    exp_name: str = "cql_atari"  # part of the output folder's default name
+    exp_name: str = Path(globals().get("__file__", "cql")).stem  # a name for the output folder
     track: bool = False  # log to Weights & Biases
     wandb_project_name: str = "cql"  # the Weights & Biases project for --track
     wandb_entity: str | None = None  # the Weights & Biases team for --track
@@ -597,7 +631,7 @@ def evaluate(args: Args, agent: CQL, policy: Policy, run_name: str) -> Metrics:
     first_game = []  # its actions, for the video
     with closing(make_envs(args.env_id, games)) as envs:
         obs, _ = envs.reset(seed=seed)
-        start_q = agent.network(torch.tensor(obs, device=agent.device)).mean(dim=2)
+        start_q = policy.network(torch.tensor(obs, device=agent.device)).mean(dim=2)
         for step in range(args.eval_max_steps):
             actions = rng.integers(envs.single_action_space.n, size=games)
             greedy = playing & (rng.random(games) >= EVAL_EPSILON)
@@ -692,6 +726,7 @@ class Row(NamedTuple):
     reward: float
     terminal: bool
     is_last: bool  # the episode, or the recorded piece of it, ends here
+    is_early: bool = False  # `reward` belongs to the next row
 
 
 class Source(NamedTuple):
@@ -722,8 +757,10 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
     """Load the start of each replay checkpoint into one dataset, and compute its statistics."""
     sources = list(open_sources(args))
     capacity = sum(source.size for source in sources)
-    remedy = "Lower --data-fraction or --num-checkpoints."
-    require_memory(1e9 + capacity * 84 * 84, "This dataset", remedy)
+    needed = 1e9 + capacity * 84 * 84
+    free = psutil.virtual_memory().available
+    problem = f"The data needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
+    require(needed < free, f"{problem} Lower --data-fraction or --num-checkpoints.")
 
     # The frames are filled in place, because joining them afterwards would double the memory.
     frames = np.zeros((capacity, 84, 84), np.uint8)
@@ -731,7 +768,8 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
     parts = []
     returns = []
     for source in tqdm(sources, "Loading", leave=False):
-        actions, rewards, terminals, is_last = read_source(source, frames[start:], num_actions)
+        columns = read_source(source, frames[start:], num_actions)
+        actions, rewards, terminals, is_last, is_early = columns
 
         # A state is four frames of one episode. Unless it is terminal, it needs a fifth.
         rows = np.arange(3, len(actions) - 1)
@@ -739,17 +777,17 @@ def load_dataset(args: Args, num_actions: int, device: torch.device) -> tuple[Re
         rows = rows[has_state & (terminals[rows] | ~is_last[rows])]
         remedy = "Raise --data-fraction, or check that its frames are not all blank."
         require(len(rows), f"{source.name} gave no transitions. {remedy}")
-        parts.append((actions, rewards, terminals, start + rows))
+        parts.append((actions, rewards, terminals, is_early, start + rows))
 
         is_padded = not frames[start : start + 3].any()
         returns += whole_returns(rewards, terminals, is_last, is_padded)
         start += len(actions)
 
     frames = frames[:start]
-    actions, rewards, terminals, valid = map(np.concatenate, zip(*parts))
+    actions, rewards, terminals, is_early, valid = map(np.concatenate, zip(*parts))
     require(frames.max() != 1, "The frames hold only 0 and 1. Save pixel values from 0 to 255.")
-    if game_name(args.env_id) == "Pong":
-        rewards = align_pong_rewards(rewards, terminals)
+    on_time = np.where(is_early, 0, rewards)
+    rewards = np.where(np.roll(is_early, 1), np.roll(rewards, 1), on_time)  # move early ones down
     columns = [actions, rewards, terminals.astype(np.float32), valid]
 
     # The demo is recorded anew for each run, and may vary with the emulator.
@@ -795,15 +833,15 @@ def open_sources(args: Args) -> Iterator[Source]:
 
 
 def read_source(source: Source, frames: np.ndarray, num_actions: int) -> list[np.ndarray]:
-    """Copy a source's frames into the start of `frames`, and return its other four columns."""
-    steps = np.zeros((source.size, 4))
+    """Copy a source's frames into the start of `frames`, and return its other columns."""
+    steps = np.zeros((source.size, 5))
     count = 0
     with explain(f"Cannot use {source.name}", REPAIR):
         for frame, *step in source.rows:
             frames[count] = frame
             steps[count] = step
             count += 1
-    actions, rewards, terminals, is_last = steps[:count].T
+    actions, rewards, terminals, is_last, is_early = steps[:count].T
 
     is_known = np.isin(actions, range(num_actions))
     if not is_known.all():
@@ -822,7 +860,7 @@ def read_source(source: Source, frames: np.ndarray, num_actions: int) -> list[np
         f"The terminal flags for {source.name} must be 1 in an episode's last row, and else 0.",
     )
     clipped = rewards.clip(-1, 1).astype(np.float32)
-    return [actions.astype(np.int64), clipped, terminals == 1, is_last == 1]
+    return [actions.astype(np.int64), clipped, terminals == 1, is_last == 1, is_early == 1]
 
 
 def whole_returns(
@@ -834,17 +872,6 @@ def whole_returns(
     if not is_padded:  # with no blank rows before it, the first began in an earlier checkpoint
         is_whole[:1] = False
     return returns[is_whole].tolist()
-
-
-def align_pong_rewards(rewards: np.ndarray, terminals: np.ndarray) -> np.ndarray:
-    """Shift Pong's rewards if they are stored one row early, as in some exports of RL Unplugged."""
-    # The last point ends the game, so its reward belongs in the terminal row.
-    last_rows = np.flatnonzero(terminals)
-    early = np.count_nonzero(rewards[last_rows - 1])
-    if rewards[last_rows].any() or early <= max(1, len(last_rows) / 2):
-        return rewards
-    print("The rewards are stored one row early, so they are shifted by one row.")
-    return np.roll(rewards, 1)
 
 
 def record_demo(seed: int) -> Iterator[Row]:
@@ -983,10 +1010,13 @@ def read_unplugged(gzipped: Any, number: int) -> Iterator[Row]:
         actions = episode["actions"][0]  # each is below 128, and so takes one byte
         rewards = np.frombuffer(episode["clipped_rewards"][0], "<f4")
         discounts = np.frombuffer(episode["discounts"][0], "<f4")
+        # RL Unplugged stores each reward one row before the emulator pays it, and so has 0 left for
+        # the last row. An episode that ends with any other reward cannot have been stored that way.
+        is_early = rewards[-1] == 0
         steps = zip(pngs, actions, rewards, discounts, strict=True)
         for count, (png, action, reward, discount) in enumerate(steps, start=1):
             frame = np.asarray(Image.open(io.BytesIO(png)))
-            yield Row(frame, action, reward, discount == 0, count == len(pngs))
+            yield Row(frame, action, reward, discount == 0, count == len(pngs), is_early)
         yield from PADDING
 
 
@@ -1032,8 +1062,9 @@ def read_hosted(name: str, number: int) -> Iterator[Row]:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
     try:
-        with path.open("rb") as file:
-            yield from read_unplugged(file if path == whole else GrowingFile(file, url), number)
+        # Windows cannot delete or rename a file until both its reader and its writer are closed.
+        with path.open("rb") as file, closing(GrowingFile(file, url)) as growing:
+            yield from read_unplugged(file if path == whole else growing, number)
     except (ValueError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         path.unlink(missing_ok=True)
         problem = f"{path}, from {url}, was damaged ({error}) and has been removed."
@@ -1056,25 +1087,40 @@ class GrowingFile:
             chunk = self.file.read(size)
         return chunk
 
-    def download(self, url: str) -> Iterator[bytes]:
+    def close(self) -> None:
+        """Stop the download, which closes its connection and its copy of the file."""
+        self.downloads.close()
+
+    def download(self, url: str) -> Generator[bytes]:
         """Add the rest of `url` to the cached file, and pause after each chunk."""
         start = self.file.tell()
         remedy = "Repeat the command to continue, give --dataset, or try --env-id breakout-demo."
-        with explain(f"Could not download {url}", remedy), open(self.file.name, "r+b", 0) as cache:
-            try:
-                response = urlopen(Request(url, headers={"Range": f"bytes={start}-"}), timeout=30)
-            except HTTPError as error:
-                if error.code == 416:  # there is nothing after `start`
-                    return
-                raise
+        with (
+            explain(f"Could not download {url}", remedy),
+            open(self.file.name, "r+b", 0) as cache,
+            request_from(url, start) as response,
+        ):
+            if response.status_code == 416:  # there is nothing after `start`
+                return
+            problem = f"There is no file at {url} (error 404). RL Unplugged has only 46 games."
+            require(response.status_code != 404, f"{problem} Choose another, or give --dataset.")
+            response.raise_for_status()
             # A simple server sends the whole file. Runs that share the cache write the same bytes.
-            cache.seek(start if response.status == 206 else 0)
-            with response:
-                while chunk := response.read(2**16):
-                    cache.write(chunk)
-                    yield chunk
-                if response.length:
-                    raise ConnectionError("the host closed the connection")
+            cache.seek(start if response.status_code == 206 else 0)
+            for chunk in response.raw.stream(2**16):
+                cache.write(chunk)
+                yield chunk
+
+
+def request_from(url: str, start: int) -> requests.Response:
+    """Ask for a file from the byte `start` onwards. If the host is busy, wait and ask again."""
+    busy = [408, 429, *range(500, 600)]
+    retry = Retry(6, connect=2, status_forcelist=busy, backoff_factor=1, raise_on_status=False)
+    client = requests.Session()
+    for scheme in ["http://", "https://"]:
+        client.mount(scheme, HTTPAdapter(max_retries=retry))
+    headers = {"Range": f"bytes={start}-", "Accept-Encoding": "identity"}
+    return client.get(url, headers=headers, stream=True, timeout=30)
 
 
 # --- The settings and the run folder. This is the same in cql_continuous.py and cql_atari.py. ---
@@ -1083,7 +1129,7 @@ LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on ev
 MAY_CHANGE = {  # the settings, of either script, that may change when a run is continued
     *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "dataset"),
     *("run_dir", "exp_name", "cuda", "compile", "torch_deterministic", "capture_video"),
-    *("track", "wandb_project_name", "wandb_entity", "keep_policies"),
+    *("track", "wandb_project_name", "wandb_entity", "keep_policies", "on_doubt"),
 }
 
 
@@ -1107,13 +1153,6 @@ def explain(problem: str, remedy: str) -> Iterator[None]:
     except Exception as error:
         first_sentence = re.split(r"\. |\n", str(error))[0] or repr(error)
         raise UserError(f"{problem} ({first_sentence}).\n{remedy}") from error
-
-
-def require_memory(size: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs `size` bytes of memory, if less than that is free."""
-    free = psutil.virtual_memory().available
-    problem = f"{task} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
-    require(size < free, f"{problem} {remedy}")
 
 
 def flag(name: str) -> str:
@@ -1146,13 +1185,20 @@ def plain_value(name: str, value: Any) -> Any:
         return converted
 
 
+def plain_defaults() -> dict[str, Any]:
+    """Return each setting's default in the dataclass, with no preset."""
+    return {
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
+        for field in fields(Args)
+    }
+
+
 def layered_settings(given: dict[str, Any]) -> dict[str, Any]:
     """Complete the `given` settings from the saved run if there is one, or else from the preset."""
     given = {name: plain_value(name, value) for name, value in given.items()}
-    defaults = {field.name: field.default for field in fields(Args)}
     saved = load_checkpoint(given.get("run_dir")).get("args")
     # A setting that is newer than a saved run gets its plain default, and never a preset's.
-    return defaults | (saved or preset(given)) | given
+    return plain_defaults() | (saved or preset(given)) | given
 
 
 def parse_args(argv: list[str]) -> Args:
@@ -1178,7 +1224,7 @@ def set_up_torch(args: Args) -> torch.device:
 
     shown = []
     for name, value in asdict(args).items():
-        if name.startswith("cql_") or value != getattr(Args, name):
+        if name.startswith("cql_") or value != plain_defaults()[name]:
             shown.append(f"{name}={value}")
     print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
     print(textwrap.fill(f"Settings: {', '.join(shown)}", 100, subsequent_indent="    "))
@@ -1204,11 +1250,17 @@ def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
     return saved
 
 
+def optimizers(agent: CQL) -> dict[str, Any]:
+    """Find the agent's optimisers and schedules, whose state its own `state_dict` leaves out."""
+    return {name: part for name, part in vars(agent).items() if hasattr(part, "load_state_dict")}
+
+
 def restore(agent: CQL, saved: dict[str, Any]) -> None:
     """Give an agent the weights, the optimiser's state and the step count of a checkpoint."""
     with explain("The checkpoint does not fit this script's agent", "Use another --run-dir."):
         agent.load_state_dict(saved["agent"])
-        agent.optimizer.load_state_dict(saved["optimizer"])
+        for name, optimizer in optimizers(agent).items():
+            optimizer.load_state_dict(saved[name])
     agent.steps = saved["history"][-1]["step"]
 
 
@@ -1263,16 +1315,12 @@ class Run:
         from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
 
         self.folder.mkdir(parents=True, exist_ok=True)
-        in_use = f"Another run is using {self.folder}. Wait for it, or use another --run-dir."
         with ExitStack() as stack:
-            try:
-                stack.enter_context(filelock.FileLock(self.folder / "run.lock", timeout=0))
-            except filelock.Timeout:
-                raise UserError(in_use) from None
+            stack.enter_context(self.lock())
             # Another run may have come and gone while this one was loading its data.
-            require(
-                len(load_checkpoint(self.folder).get("history", [])) == len(self.history), in_use
-            )
+            latest = load_checkpoint(self.folder).get("history", [])
+            remedy = "Repeat the command, or use another --run-dir."
+            require(len(latest) == len(self.history), f"Another run used {self.folder}. {remedy}")
 
             step = int(self.history[-1]["step"]) if self.history else 0
             print(f"Training from step {step:,}, in the folder {self.folder}")
@@ -1285,6 +1333,16 @@ class Run:
             self.progress = stack.enter_context(progress)
             self.last_log = step, time.perf_counter()
             yield
+
+    def lock(self) -> Any:
+        """Take the folder's lock, and return a context manager that releases it."""
+        path = self.folder / "run.lock"
+        with explain(f"Could not lock {path}", "Put --run-dir on a disk that supports locks."):
+            try:
+                return filelock.FileLock(path).acquire(timeout=0)
+            except filelock.Timeout:
+                remedy = f"Wait, or use another --run-dir. If that run was killed, delete {path}."
+                raise UserError(f"Another run is using {self.folder}. {remedy}") from None
 
     def describe(self, stats: Stats, step: int) -> None:
         """Write run.json, and a copy of the script that trains the run from `step` onwards."""
@@ -1359,7 +1417,7 @@ class Run:
             "history": self.history,
             "agent": agent.state_dict(),  # every parameter and buffer of the agent
             "policy_buffers": dict(on_cpu.named_buffers(recurse=False)),
-            "optimizer": agent.optimizer.state_dict(),
+            **{name: optimizer.state_dict() for name, optimizer in optimizers(agent).items()},
             "rng": torch.get_rng_state(),
             "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
         }
@@ -1400,6 +1458,8 @@ def keep_freed_memory() -> None:
 def cli() -> None:
     """Run `main` from the command line, and show a user's errors as short messages."""
     keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # it may not be able to show every character
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         main(parse_args(sys.argv[1:]))
     except (UserError, OSError) as error:

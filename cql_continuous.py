@@ -2,7 +2,7 @@
 # requires-python = ">=3.11"
 # dependencies = [
 #     "filelock>=4", "gymnasium[mujoco]>=1.2", "h5py>=3.11", "mujoco>=3.5", "numpy>=2",
-#     "psutil>=5.9", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1",
+#     "psutil>=5.9", "tensorboard>=2.21", "torch>=2.11", "tqdm>=4.66", "tyro>=1.0.17",
 # ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) for continuous actions.
@@ -20,13 +20,13 @@ large when some action looks better than the dataset's.
 
 The paper tunes the weight alpha as SAC tunes its entropy weight: it rises while the gap is above a
 threshold, and falls otherwise. On the locomotion tasks it would then decay until Q diverged, so we
-keep it at or above 5. With the defaults, you can think of alpha as the constant 5.
+never let it fall below its starting value. With the defaults, think of it as the constant 5.
 
 Read `cql_penalty`, then `CQL`, then `train_steps`. The rest is SAC. On a first reading, follow the
 default variant, CQL(H), and skip the options that are off. docs/tutorial.md explains each step.
 Everything above the comment "The algorithm ends here" needs only torch, so you can copy it as it
 is. Below it, `main` runs the experiment on D4RL, the standard benchmark for offline RL. The file
-runs alone, and the package cql_utils only adds datasets and simulators.
+runs alone. The package cql_utils adds more datasets and simulators, and reads your own files.
 To see it learn in a few minutes, run: python cql_continuous.py --env-id hopper-demo
 """
 
@@ -44,13 +44,13 @@ from torch import Tensor, nn
 
 @dataclass(kw_only=True)
 class Config:
-    """The algorithm's settings: CQL's come first, then SAC's, then those for speed."""
+    """The algorithm's settings: CQL's, then SAC's, then extras that are not in the paper."""
 
     cql_variant: Literal["h", "rho", "var"] = "h"  # the penalty: CQL(H), CQL(rho) or CQL(var)
-    cql_alpha: float = 5.0  # the penalty's initial weight; 0 gives plain offline SAC
+    cql_alpha: float = 5.0  # the penalty's weight at the start; 0 gives plain offline SAC
     cql_lagrange: bool = True  # raise alpha while the penalty is above the threshold, else lower it
     cql_threshold: float = 10.0  # the largest penalty that the Lagrange update allows
-    cql_alpha_min: float = 5.0  # alpha never falls below the smaller of this and --cql-alpha
+    cql_alpha_min: float | None = None  # let alpha fall to this; by default, not below its start
     cql_num_actions: int = 10  # the penalty samples this many actions from each distribution
     cql_next_actions: bool = True  # CQL(H) also samples the policy's actions at the next state
     cql_gap_min: float | None = None  # clip each transition's penalty from below at this value
@@ -64,18 +64,16 @@ class Config:
     hidden_size: int = 256  # the number of units in each hidden layer
     critic_layers: int = 3  # the number of hidden layers in each critic
     num_critics: int = 2  # the number of critics; the target and the actor use the lowest Q
+    max_backup: bool = False  # the Bellman target uses the best of --cql-num-actions next actions
+    bc_steps: int = 0  # train the actor by behaviour cloning for this many steps first
+
     orthogonal_init: bool = False  # initialise the critics orthogonally, so that fewer ReLUs die
     layer_norm: bool = False  # use layer normalisation in the critics, which limits extrapolation
     q_scale: float = 1.0  # multiply the critics' output by this, so that Q can grow faster
-    weight_decay: float = 0.0  # AdamW's weight decay, on every parameter; the paper has none
-    max_backup: bool = False  # the Bellman target uses the best of --cql-num-actions next actions
-    policy_tau: float = 1.0  # if below 1, keep a Polyak average of the actor to evaluate and export
-    bc_steps: int = 0  # train the actor by behaviour cloning for this many steps first
-
+    weight_decay: float = 0.0  # AdamW's weight decay, on every parameter
+    policy_tau: float = 1.0  # if below 1, act with a Polyak average of the actor
     cql_resample: bool = False  # speed: backpropagate through one sampled action for each state
-    bf16: bool = (
-        False  # speed: run the critics' inner layers in bfloat16; this needs recent hardware
-    )
+    bf16: bool = False  # speed: run the critics' inner layers in bfloat16, on recent hardware
     compile: bool = False  # speed: compile the loss, with CUDA graphs on a GPU
 
 
@@ -160,7 +158,6 @@ class CQL(nn.Module):
         ]
         fused = self.device.type in ("cpu", "cuda")
         self.optimizer = torch.optim.AdamW(groups, weight_decay=args.weight_decay, fused=fused)
-        self.optimizer.register_step_post_hook(lambda *_: self.update_average())
         if args.compile:
             compile_loss(self)
 
@@ -168,8 +165,7 @@ class CQL(nn.Module):
         """Compute Equation 4, summed over the critics, plus the loss that trains alpha."""
         # 1. The Bellman loss, as in SAC but with no entropy bonus.
         with torch.no_grad():
-            next_obs = batch.next_obs.nan_to_num(0, 0, 0)  # a terminal row's may be NaN
-            next_pi = self.actor(next_obs)
+            next_pi = self.actor(batch.next_obs)
         q_data = self.critics(batch.obs, batch.actions)  # [critics, batch]
         bellman_loss = self.bellman_loss(batch, q_data, next_pi)
         alpha = self.log_alpha.detach().exp()
@@ -206,7 +202,6 @@ class CQL(nn.Module):
         next_q = next_q.amin(dim=0)  # the lowest critic
         next_q = next_q.amax(dim=-1)  # the best action, if there are several
         continues = 1 - batch.terminals.to(next_q.dtype)
-        next_q = next_q.where(continues != 0, 0)  # because 0 * NaN would be NaN
         return batch.rewards + args.gamma * continues * next_q  # [batch]
 
     def lagrange_loss(self, gap: Tensor) -> Tensor:
@@ -251,11 +246,8 @@ class CQL(nn.Module):
         actions, log_densities = zip(*proposals)
         return torch.cat(actions, dim=1), torch.cat(log_densities, dim=1)
 
-    def actor_loss(self, batch: Batch, pi: "TanhNormal", cloning: Tensor | None = None) -> Tensor:
-        """Compute SAC's losses for the actor and its entropy weight, which CQL does not change.
-
-        While `cloning` is true, compute the loss of behaviour cloning instead.
-        """
+    def actor_loss(self, batch: Batch, pi: "TanhNormal") -> Tensor:
+        """Compute SAC's losses for the actor and its entropy weight, which CQL does not change."""
         # 1. Maximise the lowest critic's Q, plus an entropy bonus. `frozen` keeps this loss's
         # gradient out of the critics' weights.
         actions, log_prob = pi.sample(1)
@@ -268,21 +260,13 @@ class CQL(nn.Module):
         # 2. Raise the entropy weight while the entropy, -log_prob, is below its target.
         target_entropy = -actions.shape[-1]
         entropy_loss = -self.log_entropy_weight * (log_prob.detach() + target_entropy)
-        sac_loss = policy_loss + entropy_loss
-        if cloning is None:
-            return sac_loss.mean()
+        return (policy_loss + entropy_loss).mean()
 
-        # 3. Behaviour cloning maximises the likelihood of the dataset's actions. With `where` in
-        # place of `if`, a compiled loss stays one graph.
-        unsquashed = batch.actions[:, None].clamp(-0.999, 0.999).atanh()  # atanh(1) is infinite
-        cloning_loss = -pi.log_prob(unsquashed)
-        return torch.where(cloning, cloning_loss, sac_loss).mean()
-
-    def forward(self, batch: Batch, cloning: Tensor | None = None) -> Tensor:
+    def forward(self, batch: Batch, cloning: bool = False) -> Tensor:
         """Sum the losses of the critics and the actor, for a single backward pass."""
         pi = self.actor(batch.obs)
         critic_loss = self.critic_loss(batch, pi)
-        actor_loss = self.actor_loss(batch, pi, cloning)
+        actor_loss = cloning_loss(batch, pi) if cloning else self.actor_loss(batch, pi)
         self.metrics["losses/actor_loss"] = actor_loss.detach()
         return critic_loss + actor_loss
 
@@ -292,18 +276,17 @@ class CQL(nn.Module):
         check_batch(self, batch)
         self.steps += 1
         self.metrics = {}
-        cloning = None
-        if args.bc_steps > 0:
-            cloning = batch.obs.new_full((), self.steps <= args.bc_steps, dtype=torch.bool)
 
-        loss = self(batch, cloning)
+        loss = self(batch, cloning=self.steps <= args.bc_steps)
         loss.backward()
-        self.optimizer.step()  # a hook on this also calls `update_average`
+        self.optimizer.step()
         self.optimizer.zero_grad()
 
         with torch.no_grad():
-            for target, critic in zip(self.targets.parameters(), self.critics.parameters()):
-                target.lerp_(critic, args.tau)  # (1 - tau) * target + tau * critic
+            move_towards(self.targets, self.critics, args.tau)
+            if self.averaged_actor is not None:
+                tau = max(args.policy_tau, min(10 / self.steps, 1))  # it soon forgets its start
+                move_towards(self.averaged_actor, self.actor, tau)
             if args.cql_lagrange and args.cql_alpha > 0:
                 self.clamp_alpha()
         return loss.detach().clone()  # a CUDA graph would overwrite the original on the next step
@@ -313,20 +296,11 @@ class CQL(nn.Module):
 
         A clamp in the loss would have no gradient beyond a limit, so alpha could never come back.
         """
-        floor = min(self.args.cql_alpha_min, self.args.cql_alpha)
+        floor = self.args.cql_alpha
+        if self.args.cql_alpha_min is not None:
+            floor = min(floor, self.args.cql_alpha_min)
         log_floor = math.log(max(floor, 1e-30))  # log(0) is an error
         self.log_alpha.clamp_(log_floor, math.log(self.ALPHA_MAX))
-
-    @torch.no_grad()
-    def update_average(self) -> None:
-        """Move the averaged actor towards the actor. It acts more steadily, but is not trained."""
-        if self.averaged_actor is None:
-            return
-        # The first steps count for more, so that the untrained actor is soon forgotten.
-        steps = self.optimizer.state[self.actor.head.bias]["step"]  # Adam counts them
-        fraction = (10 / steps).clamp(self.args.policy_tau, 1)
-        for slow, fast in zip(self.averaged_actor.parameters(), self.actor.parameters()):
-            slow.lerp_(fast, fraction)
 
     @torch.no_grad()
     def act(self, obs: Tensor) -> Tensor:
@@ -335,7 +309,14 @@ class CQL(nn.Module):
         The observations must be scaled as they were in training.
         """
         obs = torch.as_tensor(obs, dtype=self.log_alpha.dtype, device=self.device)
-        return self.actor(obs).mean.tanh().squeeze(-2)
+        actor = self.averaged_actor or self.actor
+        return actor(obs).mean.tanh().squeeze(-2)
+
+
+def move_towards(slow: nn.Module, fast: nn.Module, tau: float) -> None:
+    """Take a step of Polyak averaging: slow becomes (1 - tau) * slow + tau * fast."""
+    for slow_weights, fast_weights in zip(slow.parameters(), fast.parameters()):
+        slow_weights.lerp_(fast_weights, tau)
 
 
 def sample(data: Batch, size: int) -> Batch:
@@ -346,49 +327,10 @@ def sample(data: Batch, size: int) -> Batch:
 
 def train_steps(agent: CQL, data: Batch, steps: int) -> Iterator[tuple[int, Tensor]]:
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
-    check_batch(agent, data)
+    data = checked_dataset(agent, data)
     for _ in range(steps):
         loss = agent.update(sample(data, agent.args.batch_size))
         yield agent.steps, loss
-
-
-def n_step_transitions(data: Batch, n: int, gamma: float) -> Batch:
-    """Turn one-step transitions into n-step ones, which sum up to n discounted rewards.
-
-    This is not in the paper. A transition stops early at a termination, or wherever the next row
-    does not follow on from it. One that spans k rows must discount Q by gamma^k. The target
-    multiplies Q by gamma * (1 - terminals), so `terminals` becomes 1 - gamma^(k - 1).
-    """
-    follows = (data.next_obs[:-1] == data.obs[1:]).all(dim=1) & (data.terminals[:-1] == 0)
-    follows = F.pad(follows, (0, 1))  # nothing follows the last row
-    last = torch.arange(len(follows), device=follows.device)  # the last row of each transition
-    rewards = data.rewards
-    discounts = torch.ones_like(rewards)
-    for _ in range(n - 1):
-        grows = follows[last]
-        last = last + grows
-        discounts = torch.where(grows, gamma * discounts, discounts)
-        rewards = rewards + grows * discounts * data.rewards[last]
-    terminals = 1 - discounts * (data.terminals[last] == 0)
-    return data._replace(rewards=rewards, next_obs=data.next_obs[last], terminals=terminals)
-
-
-def check_batch(agent: CQL, batch: Batch) -> None:
-    """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
-    rows = len(batch.obs)
-    shapes = {"actions": [rows, agent.act_dim], "rewards": [rows], "terminals": [rows]}
-    if isinstance(agent.critics, Critics):  # networks of your own may take other observations
-        shapes = {"obs": [rows, agent.obs_dim], "next_obs": [rows, agent.obs_dim]} | shapes
-    device = agent.log_alpha.device
-    dtype = agent.log_alpha.dtype
-    for name, shape in shapes.items():
-        column = getattr(batch, name)
-        if not torch.is_tensor(column) or column.device != device:
-            raise ValueError(f"{name} must be a tensor on {device}")
-        if list(column.shape) != shape:
-            raise ValueError(f"{name} is {list(column.shape)}; for {rows} obs it must be {shape}")
-        if name in ("obs", "next_obs") and column.dtype != dtype:
-            raise ValueError(f"{name} must be {dtype}, not {column.dtype}")
 
 
 # --- SAC's networks. They handle n actions at each state, since CQL needs many. ---
@@ -443,9 +385,7 @@ class Critics(nn.Module):
 
     def __init__(self, obs_dim: int, act_dim: int, args: Config) -> None:
         super().__init__()
-        self.inner_layer = bf16_linear if args.bf16 else linear
-        self.activation = normalized_relu if args.layer_norm else torch.relu_
-        self.q_scale = args.q_scale
+        self.args = args
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         sizes = [obs_dim + act_dim] + [args.hidden_size] * args.critic_layers + [1]
@@ -467,44 +407,112 @@ class Critics(nn.Module):
         """
         if actions.ndim == 2:  # treat one action as n = 1
             return self(obs, actions[:, None], frozen).squeeze(-1)
+        args = self.args
         batch_size, n, _ = actions.shape[-3:]
-        inputs = self.join(obs, actions)  # [critics, obs_dim + act_dim, batch * n]
-        q = self.mlp(inputs, frozen)  # [critics, 1, batch * n]
-        return self.q_scale * q.view(-1, batch_size, n)
-
-    def join(self, obs: Tensor, actions: Tensor) -> Tensor:
-        """Join each action to its state. Every pair becomes one column of each critic's input."""
-        num_critics = len(self.weights[0])
         obs = obs[:, None].expand(*actions.shape[:-1], -1)  # a copy of the state for each action
-        pairs = torch.cat([obs, actions], dim=-1)  # [..., batch, n, features]
-        pairs = pairs.flatten(-3, -2)  # [..., batch * n, features]
-        pairs = pairs.expand(num_critics, -1, -1)  # [critics, batch * n, features]
-        return pairs.transpose(1, 2)
+        pairs = torch.cat([obs, actions], dim=-1).flatten(-3, -2)
+        x = pairs.expand(args.num_critics, -1, -1)  # [critics, batch * n, obs_dim + act_dim]
+        for layer in range(args.critic_layers):
+            x = self.linear(layer, x, frozen)
+            if args.layer_norm:
+                x = F.layer_norm(x, [args.hidden_size])
+            x = F.relu(x, inplace=True)
+        q = self.linear(-1, x, frozen)  # [critics, batch * n, 1]
+        return args.q_scale * q.view(-1, batch_size, n)
 
-    def mlp(self, x: Tensor, frozen: bool) -> Tensor:
-        """Pass x [critics, features, pairs] through each critic's layers."""
-        weights = list(self.weights)
-        biases = list(self.biases)
+    def linear(self, layer: int, x: Tensor, frozen: bool) -> Tensor:
+        """Do what nn.Linear does, for each critic. x is [critics, rows, inputs]."""
+        weight = self.weights[layer].mT
+        bias = self.biases[layer].mT
         if frozen:
-            weights = [weight.detach() for weight in weights]
-            biases = [bias.detach() for bias in biases]
-
-        x = self.activation(linear(x, weights[0], biases[0]))
-        for weight, bias in zip(weights[1:-1], biases[1:-1]):
-            x = self.activation(self.inner_layer(x, weight, bias))
-        return linear(x, weights[-1], biases[-1])
+            weight, bias = weight.detach(), bias.detach()
+        if self.args.bf16 and layer > 0:  # it is too coarse for the input (layer 0) and for Q (-1)
+            weight, bias = weight.bfloat16(), bias.bfloat16()
+        return torch.baddbmm(bias, x.to(weight.dtype), weight)
 
 
-def linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """Compute weight @ x + bias for each critic."""
-    return torch.baddbmm(bias, weight, x.to(weight.dtype))
+# --- Checks of the data, for when you paste this into your own code. ---
 
 
-def normalized_relu(x: Tensor) -> Tensor:
-    """Apply layer normalisation with no learned scale, then ReLU. x is [critics, features, n]."""
-    x = x - x.mean(dim=1, keepdim=True)
-    variance = (x * x).mean(dim=1, keepdim=True)
-    return (x * torch.rsqrt(variance + 1e-5)).relu_()
+def checked_dataset(agent: CQL, data: Batch) -> Batch:
+    """Check a whole dataset, and fill in any blank next observations after a termination."""
+    check_shapes(agent, data)
+    is_terminal = data.terminals == 1
+    next_obs = data.next_obs.clone()
+    next_obs[is_terminal] = next_obs[is_terminal].nan_to_num(0, 0, 0)  # the target ignores these
+    data = data._replace(next_obs=next_obs)
+    check_values(data)
+    return data
+
+
+def check_batch(agent: CQL, batch: Batch) -> None:
+    """Check every batch's shapes, but only the first one's values, as that waits for the GPU."""
+    check_shapes(agent, batch)
+    if agent.steps == 0:
+        check_values(batch)
+
+
+def check_shapes(agent: CQL, batch: Batch) -> None:
+    """Refuse wrong shapes and types. Rewards shaped [batch, 1] would silently broadcast."""
+    rows = len(batch.obs)
+    shapes = {"actions": [rows, agent.act_dim], "rewards": [rows], "terminals": [rows]}
+    if isinstance(agent.critics, Critics):  # networks of your own may take other observations
+        shapes = {"obs": [rows, agent.obs_dim], "next_obs": [rows, agent.obs_dim]} | shapes
+    device = agent.log_alpha.device
+    dtype = agent.log_alpha.dtype
+    for name, shape in shapes.items():
+        column = getattr(batch, name)
+        if not torch.is_tensor(column) or column.device != device:
+            raise ValueError(f"{name} must be a tensor on {device}")
+        if list(column.shape) != shape:
+            raise ValueError(f"{name} is {list(column.shape)}; for {rows} obs it must be {shape}")
+        if name in ("obs", "next_obs") and column.dtype != dtype:
+            raise ValueError(f"{name} must be {dtype}, not {column.dtype}")
+
+
+def check_values(batch: Batch) -> None:
+    """Refuse values that would silently spoil training."""
+    for name in ["obs", "actions", "rewards", "next_obs", "terminals"]:
+        if not getattr(batch, name).isfinite().all():
+            raise ValueError(f"{name} has a value that is not finite")
+    largest = batch.actions.abs().max()
+    if largest > 1.001:
+        raise ValueError(f"actions must be scaled to [-1, 1], but reach {largest:.3g}")
+
+
+# --- Extras, which are not in the paper and are off by default. Skip them at first. ---
+
+
+def cloning_loss(batch: Batch, pi: TanhNormal) -> Tensor:
+    """Compute the loss of behaviour cloning: the negative log density of the dataset's actions."""
+    unsquashed = batch.actions[:, None].clamp(-0.999, 0.999).atanh()  # atanh(1) is infinite
+    return -pi.log_prob(unsquashed).mean()
+
+
+def follows_on(data: Batch) -> Tensor:
+    """Mark each transition whose episode continues in the next row of the dataset."""
+    follows = (data.next_obs[:-1] == data.obs[1:]).all(dim=1) & (data.terminals[:-1] == 0)
+    return F.pad(follows, (0, 1))  # nothing follows the last row
+
+
+def n_step_transitions(data: Batch, n: int, gamma: float) -> Batch:
+    """Turn one-step transitions into n-step ones, which sum up to n discounted rewards.
+
+    A transition stops early at a termination, or wherever the next row does not follow on from it.
+    One that spans k rows must discount Q by gamma^k. The target multiplies Q by
+    gamma * (1 - terminals), so `terminals` becomes 1 - gamma^(k - 1).
+    """
+    follows = follows_on(data)
+    last = torch.arange(len(follows), device=follows.device)  # the last row of each transition
+    rewards = data.rewards
+    discounts = torch.ones_like(rewards)
+    for _ in range(n - 1):
+        grows = follows[last]
+        last = last + grows
+        discounts = torch.where(grows, gamma * discounts, discounts)
+        rewards = rewards + grows * discounts * data.rewards[last]
+    terminals = 1 - discounts * (data.terminals[last] == 0)
+    return data._replace(rewards=rewards, next_obs=data.next_obs[last], terminals=terminals)
 
 
 @torch.no_grad()
@@ -519,17 +527,6 @@ def start_orthogonal(actor: Actor, critics: Critics) -> None:
     mean, log_std = actor.head.bias.chunk(2)
     mean.zero_()
     log_std.fill_(-1)
-
-
-# --- Speed code, which is off by default. Skip it at first. ---
-
-
-def bf16_linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """Compute `linear` in bfloat16.
-
-    It suits the inner layers only: it would round an input of 33.1 to 33, and a Q of 301 to 300.
-    """
-    return linear(x, weight.bfloat16(), bias.bfloat16())
 
 
 def resampled_q(
@@ -551,11 +548,9 @@ def resampled_q(
 
 
 def compile_loss(agent: CQL) -> None:
-    """Compile `agent.forward` into one graph of fixed shapes, which a GPU can replay."""
+    """Compile `agent.forward` into graphs that a GPU can replay: one for cloning, one for CQL."""
     mode = "reduce-overhead" if agent.device.type == "cuda" else None
     agent.compile(fullgraph=True, dynamic=False, mode=mode)
-    # After each step, CUDA graphs may reuse their memory.
-    agent.optimizer.register_step_post_hook(lambda *_: torch.compiler.cudagraph_mark_step_begin())
 
 
 # --------------------------------------------------------------------------------------------------
@@ -563,6 +558,7 @@ def compile_loss(agent: CQL) -> None:
 # --------------------------------------------------------------------------------------------------
 
 import ctypes
+import difflib
 import importlib.metadata
 import io
 import json
@@ -575,11 +571,10 @@ import sys
 import textwrap
 import time
 import warnings
-import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import Field, asdict, fields
+from dataclasses import MISSING, Field, asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -587,33 +582,46 @@ import filelock
 import gymnasium as gym
 import h5py
 import numpy as np
-import psutil
 import tyro
-from gymnasium.spaces import Box
 from tqdm import tqdm
 
 Metrics = dict[str, float]
-Arrays = dict[str, np.ndarray]  # a dataset in D4RL's layout: a row for each step, under KEYS
+Arrays = dict[str, np.ndarray]  # a row for each step, under the names that D4RL's files use
 KEYS = ["observations", "actions", "rewards", "next_observations", "terminals", "timeouts"]
 
 
-@dataclass(init=False)
-class Args(Config):
-    """Train CQL on a fixed dataset. The defaults shown include the preset of the given --env-id."""
+@dataclass(kw_only=True)
+class Task:
+    """The settings that choose the dataset and the preset. --help lists them first."""
 
-    env_id: str = "hopper-medium-v2"  # a D4RL, Minari or Gymnasium id, a demo, or none
-    dataset: str | None = None  # your own .hdf5 or .npz file; with no simulator, add --env-id none
-    quick: bool = False
-    """Use a preset that trains in minutes on a CPU. It has smaller networks and batches, fewer
-    steps and higher learning rates. It also changes the algorithm, with --layer-norm, --q-scale,
-    --orthogonal-init, --cql-resample, --policy-tau and, for D4RL's replay buffers, --n-step."""
-    paper: bool = False
-    """Use the paper's settings where ours depart from them, except for the networks' third hidden
-    layer. We expect Q to diverge with these on the locomotion tasks, because alpha has no floor and
-    decays at the paper's threshold."""
+    env_id: str = "hopper-medium-v2"  # the dataset and its simulator, as listed above
+    dataset: str | None = None  # train on this .hdf5 or .npz file instead of the id's own dataset
+    on_doubt: Literal["refuse", "keep", "drop"] = "refuse"  # what to do if your data looks wrong
+    quick: bool = False  # train in minutes on a CPU, with extras that are not in the paper
+    paper: bool = False  # undo our departures from the paper; expect Q to diverge on locomotion
+
+
+@dataclass(init=False)
+class Args(Config, Task):
+    """Train CQL on a fixed dataset, with continuous actions.
+
+        python cql_continuous.py --env-id hopper-demo
+        python cql_continuous.py --env-id hopper-medium-v2 --quick
+        python cql_continuous.py --env-id none --dataset log.npz --quick
+
+    --env-id takes these families of ids:
+    - Demos, which are already quick: hopper-demo, maze-demo
+    - D4RL's walking robots: hopper-medium-v2, walker2d-medium-replay-v2, ...
+    - D4RL's other tasks: antmaze-umaze-v2, maze2d-large-v1, pen-human-v1, ...
+    - Minari's datasets: mujoco/hopper/medium-v0, ...
+    - With --dataset: a Gymnasium id, or none if you have no simulator
+
+    The defaults below include the preset of the --env-id that you give.
+    """
+
     normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
-    reward_scale: float = 1.0  # train on reward_scale * reward + reward_shift
-    reward_shift: float = 0.0  # see --reward-scale
+    reward_scale: float = 1.0  # multiply every reward by this
+    reward_shift: float = 0.0  # add this to every reward, after scaling it
     n_step: int = 1  # sum this many of the dataset's rewards before bootstrapping
 
     total_timesteps: int = 1_000_000  # the number of gradient steps
@@ -621,9 +629,9 @@ class Args(Config):
     eval_episodes: int = 10  # the number of episodes in an evaluation
     seed: int = 1  # the seed of the networks, the batches and the evaluation
     cuda: bool = True  # use a GPU when there is one
-    torch_deterministic: bool = True  # sets torch.backends.cudnn.deterministic
+    torch_deterministic: bool = True  # let cuDNN use only its deterministic algorithms
     run_dir: str | None = None  # the output folder; if it has a checkpoint, that run is continued
-    exp_name: str = "cql_continuous"  # part of the output folder's default name
+    exp_name: str = Path(globals().get("__file__", "cql")).stem  # a name for the output folder
     track: bool = False  # log to Weights & Biases
     wandb_project_name: str = "cql"  # the Weights & Biases project for --track
     wandb_entity: str | None = None  # the Weights & Biases team for --track
@@ -662,7 +670,6 @@ MAZE2D = QUICK | dict(  # a ball in a maze, tuned on our own recordings
     eval_frequency=3_000,
     eval_episodes=100,
     cql_alpha=1.0,
-    cql_lagrange=False,
     n_step=5,
     weight_decay=0.3,
     reward_scale=10.0,
@@ -723,7 +730,7 @@ def preset(given: dict[str, Any]) -> dict[str, Any]:
             kept.add("cql_threshold")
         settings = {name: settings[name] for name in settings if name in kept} | PAPER
 
-    is_already_quick = settings == MAZE2D
+    is_already_quick = settings in (HOPPER_DEMO, MAZE2D)
     if given.get("quick") and not is_already_quick:
         settings |= QUICK
         # n-step targets help on varied data, such as a replay buffer, but can harm narrow data.
@@ -742,7 +749,7 @@ def check_settings(args: Args) -> None:
     factors = ["q_lr", "policy_lr", "q_scale", "reward_scale"]
     check(args, lengths + sizes + factors, "positive", lambda x: 0 < x < math.inf)
     may_be_zero = ["seed", "bc_steps", "cql_alpha", "cql_alpha_min", "weight_decay"]
-    check(args, may_be_zero, "from 0 to 2**31", lambda x: 0 <= x <= 2**31)
+    check(args, may_be_zero, "from 0 to 2**31", lambda x: x is None or 0 <= x <= 2**31)
     any_sign = ["cql_threshold", "cql_gap_min", "reward_shift"]
     check(args, any_sign, "finite", lambda x: x is None or math.isfinite(x))
     check(args, ["gamma"], "at least 0 and below 1", lambda x: 0 <= x < 1)
@@ -754,16 +761,32 @@ def check_settings(args: Args) -> None:
         check(args, ["cql_resample"], "off for CQL(var), which has no softmax", lambda x: not x)
 
 
+def check_n_step(args: Args, data: Batch) -> None:
+    """Refuse --n-step where it would do nothing, because the rows are not in time order."""
+    needed = max(1, (data.terminals == 0).sum().item() / 2)
+    problem = f"--n-step {args.n_step} needs rows that follow on from each other, but most do not."
+    require(args.n_step == 1 or follows_on(data).sum() >= needed, f"{problem} Use --n-step 1.")
+
+
 def make_env(env_id: str, **options: Any) -> gym.Env | None:
     """Create the simulator in which the policy is evaluated, or return None if there is none."""
-    if env_id == "none":
-        return None
-    if is_robot_id(env_id):
+    if is_built_in(env_id):
         return make_robot(env_id, **options)
-    if is_gymnasium_id(env_id):
-        return gym.wrappers.FlattenObservation(gym.make(env_id, **options))
-    with cql_utils_for(f"{env_id} is not registered with Gymnasium, so it") as cql_utils:
+    with cql_utils_for(f"--env-id {env_id}", suggest_id(env_id)) as cql_utils:
         return cql_utils.envs.make_env(env_id, **options)
+
+
+def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, "Stats"]:
+    """Load the transitions, with actions in [-1, 1], and the dataset's statistics."""
+    if is_built_in(args.env_id) and args.dataset is None:
+        columns, stats = load_robot_data(args.env_id)
+    else:
+        with cql_utils_for("--dataset") as cql_utils:
+            columns, stats = cql_utils.datasets.load(args.env_id, env, args.dataset, args.on_doubt)
+    # A demo is recorded anew for each run, and its last digits depend on the machine.
+    is_demo = args.dataset is None and args.env_id in ("hopper-demo", "maze-demo")
+    checksum = 0 if is_demo else sum(zlib.crc32(column.data) for column in columns)
+    return Batch(*map(torch.from_numpy, columns)), Stats(**stats, checksum=checksum)
 
 
 def main(args: Args) -> Metrics:
@@ -774,14 +797,18 @@ def main(args: Args) -> Metrics:
     with open_simulator(args, run.name) as env:
         data, stats = load_dataset(args, env)
         run.check_dataset(stats)
-        describe_dataset(args, data, stats)
+        print(f"Data: {stats.transitions:,} transitions")
+        suggest_reward_scale(args, data.rewards)
 
         # Convert the dataset to the units that the networks train on. A saved run keeps its own.
-        scale = run.saved.get("policy_buffers") or policy_scale(args, data.obs, env, stats)
+        scale = run.saved.get("policy_buffers") or policy_scale(args, data.obs, stats)
         data.obs.sub_(scale["obs_mean"]).div_(scale["obs_std"])
         data.next_obs.sub_(scale["obs_mean"]).div_(scale["obs_std"])
         data.rewards.mul_(args.reward_scale).add_(args.reward_shift)
+        data.actions.clamp_(-1, 1)  # rounding may have left some just outside
         data = Batch(*(column.to(device) for column in data))
+        if not run.saved:
+            check_n_step(args, data)
         transitions = n_step_transitions(data, args.n_step, args.gamma)
 
         torch.manual_seed(args.seed)
@@ -835,6 +862,25 @@ class Policy(nn.Module):
         return torch.lerp(self.low, self.high, (actions + 1) / 2)
 
 
+def policy_scale(args: Args, obs: Tensor, stats: "Stats") -> dict[str, Tensor]:
+    """Compute how the policy standardises its observations, and the bounds of its actions."""
+    # NumPy's sums, unlike torch's, do not depend on the number of threads.
+    mean = torch.tensor(obs.numpy().mean(axis=0, dtype=float)).float()
+    std = torch.tensor(obs.numpy().std(axis=0, dtype=float)).float()
+    if stats.is_benchmark:
+        is_constant = std <= 1e-6 * mean.abs()
+        std = std + 1e-3  # as in published runs
+    else:
+        is_constant = std == 0  # your own data may be in any units, however small
+    # Nothing can be learned about a column that never changes, so the policy must ignore it.
+    std[is_constant] = math.inf
+    if not args.normalize_states:
+        mean = torch.zeros_like(mean)
+        std = torch.ones_like(std)
+    low, high = (torch.tensor(bound).float() for bound in stats.action_bounds)
+    return dict(obs_mean=mean, obs_std=std, low=low, high=high)
+
+
 def load_agent(run_dir: str | Path) -> tuple[CQL, Policy]:
     """Load a saved run's agent on the CPU, and its policy, which holds the dataset's scaling."""
     saved = load_checkpoint(run_dir)
@@ -886,9 +932,7 @@ def evaluate(
 
 def evaluate_on_data(agent: CQL, policy: Policy, data: Batch) -> Metrics:
     """Estimate the policy's value and its distance from the dataset's actions, without rollouts."""
-    # An episode starts at each transition that does not follow on from the one before it.
-    follows = (data.obs[1:] == data.next_obs[:-1]).all(dim=1) & (data.terminals[:-1] == 0)
-    starts = np.flatnonzero([True, *(~follows).tolist()])
+    starts = np.flatnonzero((~follows_on(data)).roll(1).tolist())  # the first row of each episode
     some_starts = starts[:: 1 + len(starts) // 10_000]
     some_rows = slice(None, None, 1 + len(data.obs) // 10_000)
     actions = policy.actor(data.obs[some_rows]).mean.tanh().squeeze(1)
@@ -915,6 +959,7 @@ def rollout(env: gym.Env, act: Callable, seed: int, max_steps: int) -> Arrays:
     obs, _ = env.reset(seed=seed)
     rows = []
     for _ in range(max_steps):
+        obs = np.copy(obs)  # a simulator may reuse its array
         action = act(obs)
         next_obs, reward, terminated, truncated, _ = env.step(action)
         reward = np.asarray(reward).item()  # some simulators give an array with one element
@@ -925,15 +970,9 @@ def rollout(env: gym.Env, act: Callable, seed: int, max_steps: int) -> Arrays:
     return {key: np.array(column) for key, column in zip(KEYS, zip(*rows))}
 
 
-def describe_dataset(args: Args, data: Batch, stats: "Stats") -> None:
-    """Print the dataset's size and ranges, and a hint if its rewards need scaling."""
-    episodes = "no known order" if stats.episodes is None else f"{stats.episodes:,} episodes"
-    print(f"Data: {stats.transitions:,} transitions in {episodes}")
-    print(f"Observations: {describe_ranges(stats.observation_ranges)}")
-    print(f"Actions: {describe_ranges(stats.action_ranges)}")
-
-    # The penalty has a fixed temperature of 1, so the size of the rewards matters.
-    rewards = args.reward_scale * data.rewards + args.reward_shift
+def suggest_reward_scale(args: Args, rewards: Tensor) -> None:
+    """Print a hint if the rewards need scaling. Their size matters, as the temperature is 1."""
+    rewards = args.reward_scale * rewards + args.reward_shift
     typical = rewards[rewards != 0].abs().mean().item()
     if args.cql_alpha > 0 and rewards.any() and not 0.025 < typical < 100:
         better_scale = args.reward_scale * 2.5 / typical
@@ -943,14 +982,6 @@ def describe_dataset(args: Args, data: Batch, stats: "Stats") -> None:
         )
 
 
-def describe_ranges(ranges: list[list[float]]) -> str:
-    """Format the range of each column, such as "[0, 1] [-2, 2]". Only the first 12 are shown."""
-    text = " ".join(f"[{low:.4g}, {high:.4g}]" for low, high in ranges[:12])
-    if len(ranges) > 12:
-        text += f" and {len(ranges) - 12} more"
-    return text
-
-
 def signs_of_divergence(args: Args, metrics: Metrics, rewards: Tensor) -> Iterator[str]:
     """Yield a warning if Q is outside the range that the rewards allow, or alpha at its limit."""
     low = min(rewards.min().item(), 0) / (1 - args.gamma)
@@ -958,7 +989,7 @@ def signs_of_divergence(args: Args, metrics: Metrics, rewards: Tensor) -> Iterat
     slack = 1 + 0.1 * (high - low)  # an untrained network's output is not exactly zero
     q = metrics.get("losses/q_values", 0)
     if q > high + slack:
-        remedy = "Raise --cql-alpha and --cql-alpha-min."
+        remedy = "Raise --cql-alpha, or --cql-alpha-min if it is set."
         yield f"Q is above {high:.4g}, the most that the rewards allow. {remedy}"
     if q < low - slack:
         remedy = "Lower --q-lr, or lower --cql-alpha if it is large."
@@ -991,7 +1022,7 @@ def print_summary(metrics: Metrics, stats: "Stats", folder: Path) -> None:
     print(f"Outputs: {folder}")
 
 
-# --- The simulator ---
+# --- D4RL's three walking robots, and their datasets. cql_utils has all the others. ---
 
 # Load Triton, which torch's optimisers import, before MuJoCo's software renderer can be loaded.
 # Each has a copy of the LLVM library, and Triton crashes if it calls the renderer's copy.
@@ -1008,25 +1039,72 @@ ROBOTS = {  # each one's environment, and D4RL's returns for a random and an exp
     "hopper": ("Hopper-v4", (-20.272305, 3234.3)),
     "walker2d": ("Walker2d-v4", (1.629008, 4592.3)),
 }
+HOSTS = [  # the mirror comes first, because D4RL's own host is often slow or down
+    "https://huggingface.co/datasets/imone/D4RL/resolve/main",
+    "http://rail.eecs.berkeley.edu/datasets/offline_rl/gym_mujoco_v2",
+]
+CHECKSUMS = {  # the start of each file's SHA-256
+    "halfcheetah-expert-v2": "d9fe53bb994eb1e2",
+    "halfcheetah-full-replay-v2": "27fdf7ea86e5a2cb",
+    "halfcheetah-medium-expert-v2": "015db75dae5bbe8e",
+    "halfcheetah-medium-replay-v2": "48d494a4770c11f4",
+    "halfcheetah-medium-v2": "41324e8487a9556d",
+    "halfcheetah-random-v2": "25407aef85b5d16c",
+    "hopper-expert-v2": "01aa219a5f8eea5e",
+    "hopper-full-replay-v2": "56baf95963c51c1e",
+    "hopper-medium-expert-v2": "9d51ad87f8c905be",
+    "hopper-medium-replay-v2": "e121c5f7c9857a30",
+    "hopper-medium-v2": "5bdf1bc4a713c829",
+    "hopper-random-v2": "63103ef7059db4c0",
+    "walker2d-expert-v2": "2985dc3d436a8baa",
+    "walker2d-full-replay-v2": "f2720f9d27b2acef",
+    "walker2d-medium-expert-v2": "6b8d7f868c45bbae",
+    "walker2d-medium-replay-v2": "e75de96a4f77acf7",
+    "walker2d-medium-v2": "cf00f43add04c17f",
+    "walker2d-random-v2": "4e863bb6090cf4a4",
+}
+DEMO_CONTROLLER = [  # for each action dimension, a weight for each observation and then a bias
+    [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
+    [-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14],
+    [0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64],
+]
 
 
-def is_robot_id(env_id: str) -> bool:
+@dataclass(kw_only=True)
+class Stats:
+    """What a run knows about its dataset. It is saved in run.json."""
+
+    transitions: int
+    episodes: int | None  # this and the two returns are unknown if the rows are in no order
+    mean_return: float | None
+    scored_return: float | None  # the mean return, counted as an evaluation would count it
+    eval_steps: int  # the most steps that an evaluation episode may take
+    references: tuple[float, float] | None  # the returns of a random and an expert policy
+    observation_ranges: list[list[float]]  # the lowest and the highest value in each column
+    action_ranges: list[list[float]]
+    action_bounds: list[list[float]]  # the two actions that were scaled to -1 and to 1
+    is_benchmark: bool  # or else it is a user's own data
+    checksum: int  # it shows whether a continued run has the same data
+
+
+def is_built_in(env_id: str) -> bool:
     """Tell whether an id is hopper-demo, or one of the D4RL datasets that this file downloads."""
     return env_id == "hopper-demo" or env_id in CHECKSUMS
 
 
-def is_gymnasium_id(env_id: str) -> bool:
-    """Tell whether Gymnasium knows an id, or can import it from a module, as in module:Env-v0."""
-    return env_id in gym.registry or ":" in env_id
+def suggest_id(env_id: str) -> str:
+    """Return a sentence that names the built-in id of which `env_id` may be a misspelling."""
+    nearest = difflib.get_close_matches(env_id, ["hopper-demo", *CHECKSUMS], n=1, cutoff=0.85)
+    return f" Or did you mean {nearest[0]}?" if nearest else ""
 
 
 @contextmanager
-def cql_utils_for(purpose: str) -> Iterator[Any]:
-    """Import the package cql_utils, for an id or a layout that this file does not handle itself."""
+def cql_utils_for(purpose: str, hint: str = "") -> Iterator[Any]:
+    """Import the package cql_utils, for an id or a file that this script does not handle itself."""
     try:
         import cql_utils
     except ModuleNotFoundError as error:
-        remedy = "Install it, or copy its folder next to this script."
+        remedy = f"Install the project, or copy that folder next to this script.{hint}"
         raise UserError(f"{purpose} needs the package cql_utils ({error}). {remedy}") from error
     try:
         yield cql_utils
@@ -1036,7 +1114,7 @@ def cql_utils_for(purpose: str) -> Iterator[Any]:
 
 @contextmanager
 def open_simulator(args: Args, run_name: str) -> Iterator[gym.Env | None]:
-    """Create the simulator, and try one step in it, so that a fault shows before training."""
+    """Create the simulator, with a recorder if --capture-video asks for one."""
     options = {"render_mode": "rgb_array"} if args.capture_video else {}
     remedy = "Check --env-id, the packages that it needs, and the variable MUJOCO_GL if it is set."
     with explain(f"Could not make the simulator of {args.env_id}", remedy):
@@ -1045,14 +1123,6 @@ def open_simulator(args: Args, run_name: str) -> Iterator[gym.Env | None]:
         require(not args.capture_video, "--capture-video needs a simulator. Remove that flag.")
         yield None
         return
-
-    space = env.action_space
-    if not isinstance(space, Box) or np.abs([space.low, space.high]).max() >= 1e9:
-        raise UserError(f"{args.env_id} needs continuous actions with bounds, but has {space}.")
-    remedy = "It must follow Gymnasium's interface, and its reward must be one number."
-    with explain(f"Could not take a step in {args.env_id}", remedy):
-        episode = rollout(env, lambda _: (space.low + space.high) / 2, seed=0, max_steps=1)
-        float(episode["rewards"][0])
 
     if args.capture_video:
         remedy = "It needs `pip install moviepy` and, if there is no screen, MUJOCO_GL=egl."
@@ -1101,104 +1171,34 @@ def make_robot(env_id: str, **options: Any) -> gym.Env:
     return env
 
 
-def time_limit(env: gym.Env | None) -> int | None:
-    """Return the number of steps after which the simulator truncates an episode, if it does."""
-    if env is None or not env.has_wrapper_attr("_max_episode_steps"):
-        return None
-    return env.get_wrapper_attr("_max_episode_steps")
-
-
-# --- The dataset ---
-
-HOSTS = [  # the mirror comes first, because D4RL's own host is often slow or down
-    "https://huggingface.co/datasets/imone/D4RL/resolve/main",
-    "http://rail.eecs.berkeley.edu/datasets/offline_rl/gym_mujoco_v2",
-]
-CHECKSUMS = {  # the start of each file's SHA-256
-    "halfcheetah-expert-v2": "d9fe53bb994eb1e2",
-    "halfcheetah-full-replay-v2": "27fdf7ea86e5a2cb",
-    "halfcheetah-medium-expert-v2": "015db75dae5bbe8e",
-    "halfcheetah-medium-replay-v2": "48d494a4770c11f4",
-    "halfcheetah-medium-v2": "41324e8487a9556d",
-    "halfcheetah-random-v2": "25407aef85b5d16c",
-    "hopper-expert-v2": "01aa219a5f8eea5e",
-    "hopper-full-replay-v2": "56baf95963c51c1e",
-    "hopper-medium-expert-v2": "9d51ad87f8c905be",
-    "hopper-medium-replay-v2": "e121c5f7c9857a30",
-    "hopper-medium-v2": "5bdf1bc4a713c829",
-    "hopper-random-v2": "63103ef7059db4c0",
-    "walker2d-expert-v2": "2985dc3d436a8baa",
-    "walker2d-full-replay-v2": "f2720f9d27b2acef",
-    "walker2d-medium-expert-v2": "6b8d7f868c45bbae",
-    "walker2d-medium-replay-v2": "e75de96a4f77acf7",
-    "walker2d-medium-v2": "cf00f43add04c17f",
-    "walker2d-random-v2": "4e863bb6090cf4a4",
-}
-DEMO_CONTROLLER = [  # for each action dimension, a weight for each observation and then a bias
-    [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
-    [-0.36, -0.56, 0.3, -0.37, 0.23, 0.11, -0.11, -0.48, 0.04, -0.06, 0.0, 0.14],
-    [0.74, -5.46, 1.02, -0.81, -0.12, -0.23, -0.13, -0.43, 0.04, -0.01, 0.03, -0.64],
-]
-
-
-@dataclass(kw_only=True)
-class Stats:
-    """What a run knows about its dataset. It is saved in run.json."""
-
-    transitions: int
-    episodes: int | None  # this and the two returns are unknown if the rows are in no order
-    mean_return: float | None
-    scored_return: float | None  # the mean return, counted as an evaluation would count it
-    eval_steps: int  # the most steps that an evaluation episode may take
-    references: tuple[float, float] | None  # the returns of a random and an expert policy
-    observation_ranges: list[list[float]]  # the lowest and the highest value in each column
-    action_ranges: list[list[float]]
-    checksum: int  # it shows whether a continued run has the same data
-
-
-def load_dataset(args: Args, env: gym.Env | None) -> tuple[Batch, Stats]:
-    """Load the transitions, with actions scaled to [-1, 1], and the dataset's statistics."""
-    arrays = load_arrays(args, env)
-    obs = arrays["observations"]
-    actions = arrays["actions"]
-
-    low, high = (bound.ravel() for bound in action_bounds(env, column_ranges(actions)))
-    width = np.where(high > low, high - low, 1)
-    scaled_actions = (2 * actions.clip(low, high) - (high + low)) / width
-    next_obs = arrays["next_observations"]
-    next_obs = np.where(np.isfinite(next_obs), next_obs, obs)  # a terminal row's may be blank
-    columns = [obs, scaled_actions, arrays["rewards"], next_obs, arrays["terminals"]]
-    columns = [np.asarray(column[~arrays["incomplete"]], np.float32) for column in columns]
-
-    # A demo is recorded anew for each run, and its last digits depend on the machine.
-    is_demo = args.dataset is None and args.env_id in ("hopper-demo", "maze-demo")
-    stats = Stats(
-        transitions=len(columns[0]),
-        observation_ranges=column_ranges(obs),
-        action_ranges=column_ranges(actions),
-        checksum=0 if is_demo else sum(zlib.crc32(column.data) for column in columns),
-        **episode_stats(arrays, time_limit(env)) | task_stats(args.env_id, arrays),
-    )
-    return Batch(*map(torch.from_numpy, columns)), stats
-
-
-def load_arrays(args: Args, env: gym.Env | None) -> Arrays:
-    """Read, record or download the dataset that the settings name."""
-    env_id = args.env_id
-    if args.dataset is not None:
-        return read_log(Path(os.path.expanduser(args.dataset)), env)
-    if env_id == "none" or is_gymnasium_id(env_id):
-        raise UserError(f"--env-id {env_id} has no dataset of its own. Add --dataset FILE.")
-
+def load_robot_data(env_id: str) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """Record or download a robot's dataset. Return the columns of a Batch, and their statistics."""
     if env_id == "hopper-demo":
         arrays = record_demo()
-    elif is_robot_id(env_id):
-        remedy = "Delete it, and the next run will download it again."
-        arrays = read_file(download(env_id), env, remedy)
     else:
-        with cql_utils_for(f"The dataset of {env_id}") as cql_utils:
-            arrays = cql_utils.datasets.load_arrays(env_id)
-    return tidy(arrays, env)
+        path = download(env_id)
+        remedy = "Delete it, and the next run will download it again."
+        with explain(f"{path} is damaged", remedy), h5py.File(path, locking=False) as file:
+            arrays = {key: file[key][:] for key in KEYS}
+
+    is_last = np.logical_or(arrays["terminals"], arrays.pop("timeouts"))
+    episodes = 1 + int(is_last[:-1].sum())
+    obs, actions, rewards, next_obs, terminals = (x.astype(np.float32) for x in arrays.values())
+    mean_return = float(rewards.sum(dtype=float) / episodes)
+    _, references = ROBOTS[env_id.split("-")[0]]
+    stats = dict(
+        transitions=len(obs),
+        episodes=episodes,
+        mean_return=mean_return,
+        scored_return=mean_return,
+        eval_steps=1000,
+        references=references,
+        observation_ranges=np.column_stack([obs.min(axis=0), obs.max(axis=0)]).tolist(),
+        action_ranges=np.column_stack([actions.min(axis=0), actions.max(axis=0)]).tolist(),
+        action_bounds=[[-1.0] * actions.shape[1], [1.0] * actions.shape[1]],
+        is_benchmark=True,
+    )
+    return [obs, actions.clip(-1, 1), rewards, next_obs, terminals], stats
 
 
 def record_demo() -> Arrays:
@@ -1239,477 +1239,13 @@ def download(env_id: str) -> Path:
     raise UserError(f"Could not download {' or '.join(failures)}.\n{remedy}")
 
 
-def tidy(raw: Arrays, env: gym.Env | None) -> Arrays:
-    """Check that the arrays are finite and fit together, and give them standard shapes and types.
-
-    The result also has a flag "incomplete". It marks the last row of a truncated episode whose next
-    observation is unknown. Such a row counts in the dataset's return, but is not trained on.
-    """
-    rows = len(raw["rewards"])
-    require(all(array.size for array in raw.values()), "The dataset is empty.")
-    obs_dim = raw["observations"][0].size
-    act_dim = raw["actions"][0].size
-    if env is not None:
-        needed = gym.spaces.flatdim(env.observation_space), gym.spaces.flatdim(env.action_space)
-        require(
-            (obs_dim, act_dim) == needed,
-            f"The dataset's observations and actions have {obs_dim} and {act_dim} columns, but "
-            f"the simulator's have {needed[0]} and {needed[1]}. Give the --env-id that recorded "
-            "the data or, with no simulator, --env-id none.",
-        )
-
-    widths = {"observations": [obs_dim], "next_observations": [obs_dim], "actions": [act_dim]}
-    arrays: Arrays = {"timeouts": np.zeros(rows), "incomplete": np.zeros(rows)}
-    for key, array in raw.items():
-        shape = [rows, *widths.get(key, [])]
-        fits = len(array) == rows and array.size == math.prod(shape)
-        require(fits, f"'{key}' has the shape {list(array.shape)}, but it must be {shape}.")
-        arrays[key] = np.asarray(array, np.float32).reshape(shape)
-
-    for key in ["terminals", "timeouts", "incomplete"]:
-        is_flag = np.isin(arrays[key], [0, 1])
-        require(is_flag.all(), f"'{key}' must be 0 or 1, but is not in row {is_flag.argmin()}.")
-        arrays[key] = arrays[key] == 1
-    for key in ["observations", "actions", "rewards", "next_observations"]:
-        is_finite = np.isfinite(arrays[key]).reshape(rows, -1).all(axis=1)
-        if key == "next_observations":
-            is_finite |= arrays["terminals"]  # the Bellman target does not use these
-        require(is_finite.all(), f"'{key}' is not finite in row {is_finite.argmin()}. Correct it.")
-    return arrays
-
-
-def is_marked_end(arrays: Arrays) -> np.ndarray:
-    """Mark each row in which a flag ends the episode."""
-    return arrays["terminals"] | arrays["timeouts"] | arrays["incomplete"]
-
-
-def leads_on(arrays: Arrays) -> np.ndarray:
-    """Mark each row whose next observation is the observation of the row after it."""
-    matches = (arrays["next_observations"][:-1] == arrays["observations"][1:]).all(axis=1)
-    return np.append(matches, False)
-
-
-def split_episodes(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """Return each episode's first row and length. It ends at a flag, or where rows break off."""
-    stops = 1 + np.flatnonzero(is_marked_end(arrays) | ~leads_on(arrays))
-    lengths = np.diff(stops, prepend=0)
-    return stops - lengths, lengths
-
-
-def episode_stats(arrays: Arrays, limit: int | None) -> dict[str, Any]:
-    """Count the episodes, and average their returns, both whole and up to the time limit."""
-    rewards = arrays["rewards"].astype(float)
-    is_end = is_marked_end(arrays)
-    # The rows are in order if at least half of those that end no episode lead on to the next.
-    continues = leads_on(arrays)[:-1][~is_end[:-1]]
-    is_in_order = continues.sum() >= len(continues) / 2
-    if not is_in_order:
-        # Shuffled rows can be counted by their flags, provided that time limits have one too.
-        episodes = int(is_end.sum()) if arrays["timeouts"].any() else None
-        mean = float(rewards.sum() / episodes) if episodes else None
-        steps = limit or 1000
-        return dict(episodes=episodes, mean_return=mean, scored_return=mean, eval_steps=steps)
-
-    starts, lengths = split_episodes(arrays)
-    eval_steps = limit or int(lengths.max())
-    step_in_episode = np.arange(len(rewards)) - np.repeat(starts, lengths)
-    return dict(
-        episodes=len(starts),
-        mean_return=float(rewards.sum() / len(starts)),
-        scored_return=float(rewards[step_in_episode < eval_steps].sum() / len(starts)),
-        eval_steps=eval_steps,
-    )
-
-
-def task_stats(env_id: str, arrays: Arrays) -> dict[str, Any]:
-    """Return a benchmark's reference returns, and any statistics that it counts in its own way."""
-    if env_id == "none" or is_gymnasium_id(env_id):
-        return dict(references=None)
-    if is_robot_id(env_id):
-        _, references = ROBOTS[env_id.split("-")[0]]
-        return dict(references=references)
-    with cql_utils_for(f"The score of {env_id}") as cql_utils:
-        return cql_utils.datasets.task_stats(env_id, arrays)
-
-
-def column_ranges(array: np.ndarray) -> list[list[float]]:
-    """List the lowest and the highest value in each column."""
-    return np.column_stack([array.min(axis=0), array.max(axis=0)]).tolist()
-
-
-def action_bounds(env: Any, action_ranges: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest and the highest action: the simulator's bounds, or else the dataset's."""
-    if env is not None:
-        return env.action_space.low, env.action_space.high
-    low, high = np.array(action_ranges, np.float32).T
-    return low, high
-
-
-def policy_scale(args: Args, obs: Tensor, env: gym.Env | None, stats: Stats) -> dict[str, Tensor]:
-    """Compute how the policy standardises its observations, and the bounds of its actions."""
-    # NumPy's sums, unlike torch's, do not depend on the number of threads.
-    mean = torch.tensor(obs.numpy().mean(axis=0, dtype=float)).float()
-    std = torch.tensor(obs.numpy().std(axis=0, dtype=float)).float()
-    if args.dataset is not None and stats.references is None:
-        is_constant = std == 0  # your own data may be in any units, however small
-    else:
-        is_constant = std <= 1e-6 * mean.abs()
-        std = std + 1e-3  # as in published runs on the benchmarks
-    # Nothing can be learned about a column that never changes, so the policy must ignore it.
-    std[is_constant] = math.inf
-    if not args.normalize_states:
-        mean = torch.zeros_like(mean)
-        std = torch.ones_like(std)
-    low, high = (torch.tensor(bound).float() for bound in action_bounds(env, stats.action_ranges))
-    return dict(obs_mean=mean, obs_std=std, low=low, high=high)
-
-
-# --- Reading a file. None of this is CQL, so skip it unless you use --dataset. ---
-# A user's log is read correctly, or else it is refused. docs/your-data.md has the rules.
-
-MAY_MARK_ENDS = "done|term|trunc|time.?(out|limit)|mask|discount"  # words in an array's name
-BOTH_FLAGS = (
-    "Save 'terminals' for terminations and 'timeouts' for time limits, never both in one row."
-)
-
-
-def read_log(path: Path, env: gym.Env | None) -> Arrays:
-    """Read a user's file, leave out the rows that are not real steps, and check the others."""
-    remedy = (
-        "Save plain numeric arrays with np.savez. docs/your-data.md shows how, also from a table."
-    )
-    raw = read_file(path, env, remedy)
-    log = tidy(raw, env)
-    require(log["observations"].any() or log["actions"].any(), f"{path} holds only zeros.")
-
-    is_padding = find_padding(log)
-    check_precision(raw["observations"][~is_padding])
-    log = leave_out(log, is_padding, "they are padding, or the unfilled end of a buffer")
-    log = separate_environments(log)
-    log = leave_out_resets(log)
-
-    check_flags(log)
-    check_time_limits(log, "timeouts" in raw, time_limit(env))
-    check_next_observations(log)
-    check_last_rewards(log)
-    if env is None:
-        check_stray_actions(log["actions"])
-    else:
-        check_action_units(log["actions"], env)
-    return log
-
-
-def read_file(path: Path, env: gym.Env | None, remedy: str) -> Arrays:
-    """Read complete transitions from an .hdf5 or .npz file. cql_utils converts other layouts."""
-    require(path.is_file(), f"There is no file at {path}. Check --dataset.")
-    with explain(f"{path} is not a whole .hdf5 or .npz file of numbers", remedy):
-        shapes = list_arrays(path)
-        if is_complete(shapes):
-            return read_arrays(path, {key: key for key in KEYS if key in shapes}, shapes)
-        with cql_utils_for(
-            f"{path} is not just a row of {', '.join(KEYS)} for each step, so it"
-        ) as cql_utils:
-            names = cql_utils.own_logs.choose_names(shapes)
-            arrays = read_arrays(path, names, shapes)
-            return cql_utils.own_logs.convert(arrays, time_limit(env))
-
-
-def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
-    """Return the shape of each array in an .hdf5 or .npz file, reading only their headers."""
-    if h5py.is_hdf5(path):
-        with h5py.File(path, locking=False) as file:
-            arrays = [name for name in file if isinstance(file.get(name), h5py.Dataset)]
-            return {name: file[name].shape or () for name in arrays}
-    shapes = {}
-    with zipfile.ZipFile(path) as archive:
-        for name in archive.namelist():
-            if name.endswith(".npy"):
-                with archive.open(name) as member:
-                    np.lib.format.read_magic(member)
-                    shapes[name.removesuffix(".npy")], *_ = np.lib.format.read_array_header_1_0(
-                        member
-                    )
-    return shapes
-
-
-def is_complete(shapes: dict[str, tuple[int, ...]]) -> bool:
-    """Tell whether a file holds a transition in each row, with no doubt about how episodes end."""
-    if not set(KEYS) - {"timeouts"} <= shapes.keys():
-        return False
-    if math.prod(shapes["rewards"][1:]) > 1:  # it has an axis of episodes or of environments
-        return False
-    others = [name for name in shapes.keys() - KEYS if shapes[name][:1] == shapes["rewards"][:1]]
-    may_mark_ends = any(re.search(MAY_MARK_ENDS, name, re.IGNORECASE) for name in others)
-    return "timeouts" in shapes or not may_mark_ends
-
-
-def read_arrays(path: Path, names: dict[str, str], shapes: dict[str, tuple[int, ...]]) -> Arrays:
-    """Read the array that `names` gives for each of KEYS. Nothing is ever unpickled."""
-    values = sum(math.prod(shapes[name]) for name in names.values())
-    require_memory(20 * values, f"Loading {path}", "Save fewer transitions in the file.")
-    with h5py.File(path, locking=False) if h5py.is_hdf5(path) else np.load(path) as file:
-        arrays = {key: np.atleast_1d(file[name]) for key, name in names.items()}
-    for key, array in arrays.items():
-        require(array.dtype.kind in "biuf", f"'{names[key]}' must hold numbers, not {array.dtype}.")
-    return arrays
-
-
-def leave_out(log: Arrays, is_unreal: np.ndarray, reason: str) -> Arrays:
-    """Remove the rows that `is_unreal` marks, and say why."""
-    if not is_unreal.any():
-        return log
-    print(f"{is_unreal.sum():,} of the {len(is_unreal):,} rows are left out, because {reason}.")
-    return {key: array[~is_unreal] for key, array in log.items()}
-
-
-def find_padding(log: Arrays) -> np.ndarray:
-    """Mark the rows that only pad an episode to some length, or that a buffer never filled.
-
-    The states 5 6 7 may be padded as 5 6 7 0 0, or as 5 6 7 7 7. Either way, the extra rows look
-    like episodes of their own in which nothing happens.
-    """
-    obs = log["observations"]
-    actions = log["actions"]
-    next_obs = log["next_observations"]
-    starts, lengths = split_episodes(log)
-
-    # Find the episodes that are all zeros. A lone row of zeros may be a real step.
-    row_is_zero = ~(actions.any(axis=1) | next_obs.any(axis=1)) & (log["rewards"] == 0)
-    is_zeros = np.logical_and.reduceat(row_is_zero, starts)
-    is_zeros &= (row_is_zero[1:] & row_is_zero[:-1]).any()
-
-    # Find the episodes that stay where the one before them ended, with no new action.
-    row_rests = (obs == next_obs).all(axis=1)
-    row_stays = (obs == np.roll(obs, 1, axis=0)).all(axis=1)
-    row_stays |= np.roll(leads_on(log), 1) & row_rests
-    row_stays &= ~actions.any(axis=1) | (actions == np.roll(actions, 1, axis=0)).all(axis=1)
-    is_padding = is_zeros | np.logical_and.reduceat(row_stays, starts)
-    is_padding[0] = False
-
-    # If the system can really rest, staying is padding only if it gives all episodes one length.
-    can_rest = is_padding.sum() == 1 or row_rests[np.repeat(~is_padding, lengths)].any()
-    padded_lengths = np.diff([*starts[~is_padding], len(obs)])
-    if can_rest and np.ptp(padded_lengths) > 0:
-        is_padding &= is_zeros
-
-    # An episode is real if others start from the same state, unless it is a buffer's unfilled end.
-    real_starts = {state.tobytes() for state in obs[starts[~is_padding]]}
-    is_padding &= [state.tobytes() not in real_starts for state in obs[starts]]
-    is_padding[-1] |= is_zeros[-1] and lengths[-1] >= 10 and not is_marked_end(log)[-1]
-    return np.repeat(is_padding, lengths)
-
-
-def separate_environments(log: Arrays) -> Arrays:
-    """If the rows of several environments alternate, put each one's rows together."""
-    obs = log["observations"][:2000]
-    next_obs = log["next_observations"][:2000]
-    # With k environments, nearly every row leads on to the row that is k below it.
-    counts = range(1, min(257, 2 + len(obs) // 4))
-    matches = [(next_obs[:-k] == obs[k:]).all(axis=1).sum() for k in counts]
-    if max(matches) - matches[0] < len(obs) / 2:
-        return log
-    environment = np.arange(len(log["rewards"])) % counts[np.argmax(matches)]
-    order = np.argsort(environment, kind="stable")
-    return {key: array[order] for key, array in log.items()}
-
-
-def leave_out_resets(log: Arrays) -> Arrays:
-    """Leave out the false transitions that a vector environment gives when it resets itself."""
-    obs = log["observations"]
-    next_obs = log["next_observations"]
-    rewards = log["rewards"]
-    ends = np.flatnonzero((log["terminals"] | log["timeouts"])[:-1])
-    last_rows = ends[leads_on(log)[ends]]
-    first_rows = last_rows + 1
-    moves = np.abs(np.nan_to_num(next_obs - obs))
-    other_moves = np.delete(moves, [*ends, *first_rows], axis=0)
-    if len(last_rows) < max(2, len(ends) / 2) or len(other_moves) < len(obs) / 4 or not moves.any():
-        return log
-
-    # The episodes lead on to each other. Either the process never resets, or its resets are among
-    # the rows, where they show as jumps. A jump above 1 is larger than nearly all other moves.
-    usual = np.quantile(other_moves, 0.97, axis=0) + 1e-30
-
-    def jump(rows: np.ndarray) -> float:
-        """Return the median move in these rows, as a multiple of a large ordinary move."""
-        by_column = np.quantile(moves[rows] / usual, 0.5, axis=0, method="lower")
-        return np.quantile(by_column[moves.any(axis=0)], 0.5, method="lower")
-
-    # In Gymnasium, the step after an episode's end performs the reset, and has a reward of 0.
-    has_dense_rewards = np.mean(rewards != 0) > 0.5 and not log["incomplete"].any()
-    is_odd_zero = has_dense_rewards and jump(last_rows) < 1
-    is_jump = jump(first_rows) > max(1, jump(last_rows))
-    if (is_odd_zero or is_jump) and not rewards[first_rows].any():
-        is_first = np.isin(np.arange(len(obs)), first_rows)
-        return leave_out(log, is_first, "they are a vector environment's resets")
-
-    # In other libraries, an episode's last step returns the first observation of the next one.
-    truncated = last_rows[~log["terminals"][last_rows] & ~log["incomplete"][last_rows]]
-    if len(truncated) and jump(last_rows) > 1:
-        print(f"{len(truncated):,} rows are left out, because they lead into the next episode.")
-        log["incomplete"][truncated] = True
-    return log
-
-
-def check_precision(obs: np.ndarray) -> None:
-    """Refuse a column of observations whose changes would be lost in float32."""
-    obs = obs.reshape(len(obs), -1)
-    std = obs.std(axis=0, dtype=float)
-    rounding = np.abs(obs - obs.astype(np.float32)).max(axis=0)
-    changes = std > 1e-10 * np.abs(obs[0], dtype=float)  # by more than float64's own rounding
-    is_lost = changes & (rounding > 0.03 * std)
-    column = is_lost.argmax()
-    require(
-        not is_lost.any(),
-        f"Column {column} (from 0) of the observations is near {obs[0, column]:.6g} but varies by "
-        f"only {std[column]:.2g}, which float32 cannot resolve. Subtract an offset from it.",
-    )
-
-
-def check_flags(log: Arrays) -> None:
-    """Refuse flags that disagree with the breaks that the next observations show."""
-    continues = leads_on(log)
-    moves = (log["observations"] != log["next_observations"]).any(axis=1)
-    for key in ["terminals", "timeouts"]:
-        require(
-            (log[key] & continues & moves).mean() < 2 / 3,
-            f"'{key}' is set in {log[key].mean():.0%} of the rows, although each leads on to the "
-            "next. Set it only in an episode's last row, and check that it is not inverted. If "
-            "each episode really has one step, save its observation as its next observation.",
-        )
-
-    is_end = is_marked_end(log)
-    is_unmarked_break = ~continues & ~is_end
-    is_unmarked_break[-1] = False
-    for shift, mistake in [(1, "late, in the next episode's first row"), (-1, "early")]:
-        is_misplaced = is_end & continues & np.roll(is_unmarked_break, shift)
-        require(
-            is_misplaced.sum() <= is_end[:-1].sum() / 2,
-            f"The flags that end episodes are one row {mistake}, as in row "
-            f"{is_misplaced.argmax()}. Shift them to each episode's last row.",
-        )
-
-
-def check_time_limits(log: Arrays, has_timeouts: bool, limit: int | None) -> None:
-    """Refuse terminal flags that may be time limits, since Q must bootstrap at a time limit."""
-    terminals = log["terminals"]
-    timeouts = log["timeouts"]
-    copies_timeouts = timeouts.any() and terminals[timeouts].all()
-    if has_timeouts and not copies_timeouts:
-        return
-
-    # A time limit shows as a pile of terminations at the greatest length.
-    starts, lengths = split_episodes(log)
-    ended = lengths[terminals[starts + lengths - 1]]
-    longest = lengths.max()
-    count = (ended == longest).sum()
-    are_all_equal = count == len(ended) > 1
-    is_pile = count > 2 + 2 * (ended == longest - 1).sum()
-    is_at_limit = count > 0 and longest == limit
-    require(
-        longest == 1 or not (are_all_equal or is_pile or is_at_limit),
-        f"{count:,} episodes are terminal after exactly {longest:,} steps, which may be a time "
-        f"limit. {BOTH_FLAGS} If the task really terminates there, save 'timeouts' as all false.",
-    )
-
-
-def check_next_observations(log: Arrays) -> None:
-    """Refuse next observations that are copies of the observations, or are in other units."""
-    rows = np.flatnonzero(~is_marked_end(log)[:-1])[:100_000]
-    claimed = log["next_observations"][rows].astype(float)
-    actual = log["observations"][rows + 1].astype(float)
-    if np.array_equal(claimed, actual):
-        return
-    require(
-        (log["next_observations"] != log["observations"])[~log["terminals"]].any(),
-        "'next_observations' is a copy of 'observations', perhaps because the environment reuses "
-        "one array. Copy each observation as you log it.",
-    )
-
-    # The units differ if the rows lead on to each other only once each column is rescaled.
-    varies = (claimed.std(axis=0) > 0) & (actual.std(axis=0) > 0)
-    claimed = claimed[:, varies]
-    actual = actual[:, varies]
-    standardized = (claimed - claimed.mean(axis=0)) / claimed.std(axis=0)
-    rescaled = actual.mean(axis=0) + standardized * actual.std(axis=0)
-    error = np.median(np.abs(claimed - actual), axis=0) / actual.std(axis=0)
-    rescaled_error = np.median(np.abs(rescaled - actual), axis=0) / actual.std(axis=0)
-    is_unlike = error > 0.01 + 3 * rescaled_error
-    fits_once_rescaled = len(rows) >= 20 and (rescaled_error < 0.2).all()
-    require(
-        not (fits_once_rescaled and is_unlike.any()),
-        "'next_observations' is in other units than 'observations', in the columns "
-        f"{np.flatnonzero(varies)[is_unlike].tolist()} (from 0). Scale both in the same way.",
-    )
-
-
-def check_last_rewards(log: Arrays) -> None:
-    """Refuse a log whose main reward is in the rows that have no next observation."""
-    is_lost = log["incomplete"]
-    remedy = "Save 'next_observations' or, if the task terminates there, set 'terminals'."
-    require(not is_lost.all(), f"Every row is the last of a truncated episode. {remedy}")
-    if not is_lost.any():
-        return
-    rewards = log["rewards"]
-    surprise = np.abs(rewards - np.median(rewards[~is_lost]))
-    lost = np.where(rewards == 0, 0, surprise)[is_lost]
-    # Either those rows hold most of all the unusual reward, or most hold one that no other row has.
-    is_most = lost.sum() > surprise.sum() * (1 + is_lost.mean()) / 2
-    is_a_bonus = len(lost) > 1 and np.mean(lost > 2 * np.quantile(surprise[~is_lost], 0.99)) > 0.5
-    require(
-        not (is_most or is_a_bonus),
-        "The last row of a truncated episode has no next observation, so it cannot be trained on, "
-        f"and an important reward would be lost with those rows. {remedy}",
-    )
-
-
-def check_stray_actions(actions: np.ndarray) -> None:
-    """Refuse a stray action, because with no simulator it would become one of the bounds."""
-    for column, values in enumerate(actions.T):
-        distance = np.abs(values - np.median(values))
-        is_far = distance >= distance.max() / 2
-        row = distance.argmax()
-        is_stray = is_far.mean() <= 0.01 and 0 < 10 * distance[~is_far].max() < distance[row]
-        require(
-            not is_stray,
-            f"The action in row {row}, column {column} (from 0) is {values[row]:g}, far from the "
-            "others, and the policy could choose it. Correct that stray value, or give a "
-            "simulator, whose bounds will clip it.",
-        )
-
-
-def check_action_units(actions: np.ndarray, env: gym.Env) -> None:
-    """Refuse actions in other units than the simulator's. Some out of bounds are just clipped."""
-    ranges = column_ranges(actions)
-    low, high = (bound.ravel() for bound in action_bounds(env, ranges))
-    slack = 1e-3 * (high - low)  # for actions at a bound that were saved in a lower precision
-    is_outside = (actions < low - slack) | (actions > high + slack)
-    bounds = describe_ranges(np.column_stack([low, high]).tolist())
-    problem = (
-        f"The actions span {describe_ranges(ranges)}, but the simulator's bounds are {bounds}."
-    )
-    require(
-        is_outside.mean(axis=0).max() < 0.85,
-        f"{problem} Nearly all are out of bounds, so convert them to the simulator's units.",
-    )
-
-    with_wider_bounds = actions[:, np.maximum(-low, high) > 1.1]
-    lowest = with_wider_bounds.min(initial=0)
-    highest = with_wider_bounds.max(initial=0)
-    require(
-        not (-1 <= lowest < -0.95 and 0.95 < highest <= 1),
-        f"{problem} They seem to be scaled to [-1, 1], as Stable-Baselines3 stores them. Convert "
-        "them to the simulator's units or, if they are in those, train with --env-id none.",
-    )
-
-
 # --- The settings and the run folder. This is the same in cql_continuous.py and cql_atari.py. ---
 
 LOG_FREQUENCY = 250  # reading a loss waits for the GPU, so it is not done on every step
 MAY_CHANGE = {  # the settings, of either script, that may change when a run is continued
     *("total_timesteps", "eval_frequency", "eval_episodes", "eval_max_steps", "dataset"),
     *("run_dir", "exp_name", "cuda", "compile", "torch_deterministic", "capture_video"),
-    *("track", "wandb_project_name", "wandb_entity", "keep_policies"),
+    *("track", "wandb_project_name", "wandb_entity", "keep_policies", "on_doubt"),
 }
 
 
@@ -1733,13 +1269,6 @@ def explain(problem: str, remedy: str) -> Iterator[None]:
     except Exception as error:
         first_sentence = re.split(r"\. |\n", str(error))[0] or repr(error)
         raise UserError(f"{problem} ({first_sentence}).\n{remedy}") from error
-
-
-def require_memory(size: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs `size` bytes of memory, if less than that is free."""
-    free = psutil.virtual_memory().available
-    problem = f"{task} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free."
-    require(size < free, f"{problem} {remedy}")
 
 
 def flag(name: str) -> str:
@@ -1772,13 +1301,20 @@ def plain_value(name: str, value: Any) -> Any:
         return converted
 
 
+def plain_defaults() -> dict[str, Any]:
+    """Return each setting's default in the dataclass, with no preset."""
+    return {
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
+        for field in fields(Args)
+    }
+
+
 def layered_settings(given: dict[str, Any]) -> dict[str, Any]:
     """Complete the `given` settings from the saved run if there is one, or else from the preset."""
     given = {name: plain_value(name, value) for name, value in given.items()}
-    defaults = {field.name: field.default for field in fields(Args)}
     saved = load_checkpoint(given.get("run_dir")).get("args")
     # A setting that is newer than a saved run gets its plain default, and never a preset's.
-    return defaults | (saved or preset(given)) | given
+    return plain_defaults() | (saved or preset(given)) | given
 
 
 def parse_args(argv: list[str]) -> Args:
@@ -1804,7 +1340,7 @@ def set_up_torch(args: Args) -> torch.device:
 
     shown = []
     for name, value in asdict(args).items():
-        if name.startswith("cql_") or value != getattr(Args, name):
+        if name.startswith("cql_") or value != plain_defaults()[name]:
             shown.append(f"{name}={value}")
     print(f"Run: {args.env_id}, seed {args.seed}, {args.total_timesteps:,} steps on {device}")
     print(textwrap.fill(f"Settings: {', '.join(shown)}", 100, subsequent_indent="    "))
@@ -1830,11 +1366,17 @@ def load_checkpoint(run_dir: str | Path | None) -> dict[str, Any]:
     return saved
 
 
+def optimizers(agent: CQL) -> dict[str, Any]:
+    """Find the agent's optimisers and schedules, whose state its own `state_dict` leaves out."""
+    return {name: part for name, part in vars(agent).items() if hasattr(part, "load_state_dict")}
+
+
 def restore(agent: CQL, saved: dict[str, Any]) -> None:
     """Give an agent the weights, the optimiser's state and the step count of a checkpoint."""
     with explain("The checkpoint does not fit this script's agent", "Use another --run-dir."):
         agent.load_state_dict(saved["agent"])
-        agent.optimizer.load_state_dict(saved["optimizer"])
+        for name, optimizer in optimizers(agent).items():
+            optimizer.load_state_dict(saved[name])
     agent.steps = saved["history"][-1]["step"]
 
 
@@ -1889,16 +1431,12 @@ class Run:
         from torch.utils.tensorboard import SummaryWriter  # only now, as it may load TensorFlow
 
         self.folder.mkdir(parents=True, exist_ok=True)
-        in_use = f"Another run is using {self.folder}. Wait for it, or use another --run-dir."
         with ExitStack() as stack:
-            try:
-                stack.enter_context(filelock.FileLock(self.folder / "run.lock", timeout=0))
-            except filelock.Timeout:
-                raise UserError(in_use) from None
+            stack.enter_context(self.lock())
             # Another run may have come and gone while this one was loading its data.
-            require(
-                len(load_checkpoint(self.folder).get("history", [])) == len(self.history), in_use
-            )
+            latest = load_checkpoint(self.folder).get("history", [])
+            remedy = "Repeat the command, or use another --run-dir."
+            require(len(latest) == len(self.history), f"Another run used {self.folder}. {remedy}")
 
             step = int(self.history[-1]["step"]) if self.history else 0
             print(f"Training from step {step:,}, in the folder {self.folder}")
@@ -1911,6 +1449,16 @@ class Run:
             self.progress = stack.enter_context(progress)
             self.last_log = step, time.perf_counter()
             yield
+
+    def lock(self) -> Any:
+        """Take the folder's lock, and return a context manager that releases it."""
+        path = self.folder / "run.lock"
+        with explain(f"Could not lock {path}", "Put --run-dir on a disk that supports locks."):
+            try:
+                return filelock.FileLock(path).acquire(timeout=0)
+            except filelock.Timeout:
+                remedy = f"Wait, or use another --run-dir. If that run was killed, delete {path}."
+                raise UserError(f"Another run is using {self.folder}. {remedy}") from None
 
     def describe(self, stats: Stats, step: int) -> None:
         """Write run.json, and a copy of the script that trains the run from `step` onwards."""
@@ -1985,7 +1533,7 @@ class Run:
             "history": self.history,
             "agent": agent.state_dict(),  # every parameter and buffer of the agent
             "policy_buffers": dict(on_cpu.named_buffers(recurse=False)),
-            "optimizer": agent.optimizer.state_dict(),
+            **{name: optimizer.state_dict() for name, optimizer in optimizers(agent).items()},
             "rng": torch.get_rng_state(),
             "cuda_rng": torch.cuda.get_rng_state() if agent.device.type == "cuda" else None,
         }
@@ -2026,6 +1574,8 @@ def keep_freed_memory() -> None:
 def cli() -> None:
     """Run `main` from the command line, and show a user's errors as short messages."""
     keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # it may not be able to show every character
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         main(parse_args(sys.argv[1:]))
     except (UserError, OSError) as error:

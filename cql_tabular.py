@@ -1,6 +1,8 @@
 # /// script
 # requires-python = ">=3.11"
-# dependencies = ["gymnasium>=1.2", "matplotlib>=3.9", "psutil>=5.9", "torch>=2.11", "tyro>=1"]
+# dependencies = [
+#     "gymnasium>=1.2", "matplotlib>=3.9", "psutil>=5.9", "torch>=2.11", "tyro>=1.0.17",
+# ]
 # ///
 """Conservative Q-Learning (Kumar et al. 2020, arXiv:2006.04779) on a table, solved exactly.
 

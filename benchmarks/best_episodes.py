@@ -16,7 +16,10 @@ import numpy as np
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_continuous import KEYS, Arrays, UserError, read_log, require, split_episodes
+from cql_utils import own_logs
+from cql_utils.d4rl import KEYS, Arrays
+from cql_utils.episodes import split_episodes
+from cql_utils.errors import UserError, require
 
 
 def best_episodes(log: Arrays, fraction: float, by_transitions: bool = False) -> Arrays:
@@ -44,12 +47,14 @@ def best_episodes(log: Arrays, fraction: float, by_transitions: bool = False) ->
     return best
 
 
-def main(files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1) -> None:
+def main(
+    files: tyro.conf.Positional[tuple[Path, ...]], fraction: float = 0.1, on_doubt: str = "refuse"
+) -> None:
     """Write the best `fraction` of each dataset beside it, counted in both ways."""
     require(0 < fraction <= 1, f"--fraction must be above 0 and at most 1, not {fraction}.")
     for path in map(Path.expanduser, files):
         try:
-            log = read_log(path, env=None)
+            log = own_logs.load(path, None, on_doubt)
         except UserError as error:
             raise UserError(f"Cannot read {path}. {error}") from error
         for ending, by_transitions in {"best": False, "best-transitions": True}.items():

@@ -16,11 +16,11 @@ import behavior
 import gymnasium as gym
 import h5py
 import numpy as np
+import torch
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import cql_continuous
-from cql_utils import d4rl, envs, robots
+from cql_utils import d4rl, datasets, envs, robots
 from cql_utils.errors import UserError, require
 
 Episode = dict[str, np.ndarray]
@@ -34,6 +34,7 @@ class Args:
     shares: tuple[float, ...] = ()  # each source's share of the transitions; equal by default
     size: int = 1_000_000  # the number of transitions, which is rounded up to whole episodes
     seed: int = 1  # the seed of the fit and of the episodes
+    on_doubt: str = "refuse"  # keep or drop the rows of a source that look wrong
     navigate: bool = False  # in AntMaze, steer the policy along the shortest path, as D4RL did
     rewarded_goal: tuple[float, float] | None = None  # in AntMaze, always reward this position
 
@@ -42,9 +43,8 @@ def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
     """Load the policy that a file holds, or else fit one to the file's transitions."""
     if policy := behavior.load(source):
         return policy
-    settings = cql_continuous.Args(env_id=args.env_id, dataset=source)
-    data, _ = cql_continuous.load_dataset(settings, env)
-    return behavior.fit(data.obs, data.actions, args.seed)
+    (obs, actions, *_), _ = datasets.load(args.env_id, env, source, args.on_doubt)
+    return behavior.fit(torch.from_numpy(obs), torch.from_numpy(actions), args.seed)
 
 
 def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Generator) -> Episode:
@@ -130,5 +130,5 @@ def main(args: Args) -> None:
 if __name__ == "__main__":
     try:
         main(tyro.cli(Args, description=__doc__))
-    except (UserError, cql_continuous.UserError, OSError) as error:
+    except (UserError, OSError) as error:
         sys.exit(f"Error: {error}")

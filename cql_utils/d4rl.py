@@ -113,13 +113,9 @@ HOSTS = [  # The unofficial mirror comes first, because D4RL's own host is often
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{path}",
 ]
-CHECKSUMS = {  # These SHA-256 prefixes are from TensorFlow Datasets. Kitchen and Maze2D have none.
-    "ant-expert-v2": "36db6bf41cd06aba",
-    "ant-full-replay-v2": "ceb16622167a9a44",
-    "ant-medium-expert-v2": "7ebcf78fe75885ec",
-    "ant-medium-replay-v2": "0fe15d06d96cdd49",
-    "ant-medium-v2": "1ada99d2ccce1476",
-    "ant-random-v2": "f9f61c047c16d999",
+# These SHA-256 prefixes are from TensorFlow Datasets. It has none for Kitchen and Maze2D, and took
+# those of Ant before D4RL replaced its files.
+CHECKSUMS = {
     "antmaze-large-diverse-v2": "84f775eb7956ea9c",
     "antmaze-large-play-v2": "6d353df245782992",
     "antmaze-medium-diverse-v2": "ad9dcbac05d1f874",

@@ -1,14 +1,17 @@
-"""Load a public dataset for continuous control: D4RL's, Minari's or a demo's."""
+"""Load any dataset for continuous control as the columns of a Batch, with its statistics."""
 
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from cql_utils import d4rl, envs, minari_data
+from cql_utils import d4rl, envs, minari_data, own_logs
 from cql_utils.d4rl import KEYS, Arrays
+from cql_utils.episodes import is_marked_end, leads_on, split_episodes
 from cql_utils.errors import explain, require
+from cql_utils.own_logs import checking, converting
 
 DEMO_CONTROLLER = [  # For each action dimension, a weight for each observation and then a bias.
     [0.29, -8.89, -0.94, 0.39, 0.12, 0.07, 0.0, -0.24, 0.03, 0.07, 0.0, -1.12],
@@ -17,27 +20,59 @@ DEMO_CONTROLLER = [  # For each action dimension, a weight for each observation 
 ]
 
 
-def load(env_id: str, env: Any) -> tuple[list[np.ndarray], dict[str, Any]]:
-    """Load a dataset for a training loop of your own, and return it with its statistics.
+def load(
+    env_id: str, env: Any, path: str | Path | None = None, on_doubt: str = "refuse"
+) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """Load the dataset of an id, or else your own file at `path`, and return it with statistics.
 
     The arrays are float32: observations, actions, rewards, next observations and terminal flags.
-    The actions are scaled from the bounds of `env` to [-1, 1].
+    The actions are scaled to [-1, 1] from the bounds of `env` or, if it is None, from their range.
+    `on_doubt` is the answer if your own data looks wrong: "refuse", "keep" or "drop".
     """
-    arrays = load_arrays(env_id)
-    low = env.action_space.low.ravel()
-    high = env.action_space.high.ravel()
-    actions = np.asarray(arrays["actions"], np.float32).reshape(-1, len(low)).clip(low, high)
-    arrays["actions"] = (2 * actions - (high + low)) / np.where(high > low, high - low, 1)
-
+    is_own = path is not None or minari_data.is_own_recording(env_id)
+    if path is not None:
+        arrays = own_logs.load(path, env, on_doubt)
+    else:
+        arrays = converting.tidy(load_arrays(env_id), env)
+        if is_own:  # Minari stores how episodes end, so only its values can be in doubt.
+            source = checking.Source(env)
+            arrays = checking.settle(arrays, source, checking.DOUBTS_ABOUT_VALUES, on_doubt)
+    remedy = "Save 'next_observations' or, if the task terminates there, set 'terminals'."
     is_kept = ~arrays["incomplete"]
-    columns = [np.asarray(arrays[key][is_kept], np.float32) for key in KEYS if key != "timeouts"]
-    episodes = int(episode_ends(env_id, arrays).sum())
-    stats = {
-        "transitions": int(is_kept.sum()),
-        "episodes": episodes,
-        "mean_return": float(arrays["rewards"].sum(dtype=float) / episodes),
-    }
-    return columns, stats
+    require(is_kept.any(), f"Every row is the last of a truncated episode. {remedy}")
+
+    obs = arrays["observations"]
+    actions = arrays["actions"]
+    bounds = action_bounds(env_id, env, actions)
+    low, high = (bound.ravel() for bound in bounds)
+    scaled = (2 * actions.clip(low, high) - (high + low)) / np.where(high > low, high - low, 1)
+    next_obs = arrays["next_observations"]
+    next_obs = np.where(np.isfinite(next_obs), next_obs, obs)  # A terminal row's may be blank.
+    columns = [obs, scaled, arrays["rewards"], next_obs, arrays["terminals"]]
+
+    stats = episode_stats(arrays, envs.time_limit(env)) | task_stats(env_id, arrays)
+    stats["transitions"] = int(is_kept.sum())
+    stats["action_bounds"] = [bound.tolist() for bound in bounds]
+    # A file that stands in for a benchmark's dataset is scaled as that dataset would be.
+    stats["is_benchmark"] = not is_own or (path is not None and stats["references"] is not None)
+    for name, array in {"observation": obs, "action": actions}.items():
+        ranges = np.column_stack([array.min(axis=0), array.max(axis=0)]).tolist()
+        stats[f"{name}_ranges"] = ranges
+        if is_own:
+            print(f"{name.title()}s:", *(f"[{least:.4g}, {most:.4g}]" for least, most in ranges))
+    return [np.asarray(column[is_kept], np.float32) for column in columns], stats
+
+
+def action_bounds(env_id: str, env: Any, actions: np.ndarray) -> list[np.ndarray]:
+    """Return the lowest and the highest action: the simulator's bounds, or else the dataset's."""
+    if env is not None:
+        return [env.action_space.low, env.action_space.high]
+    if minari_data.is_minari_id(env_id):
+        dataset = minari_data.open_dataset(env_id)
+        space: Any = dataset.action_space
+        if minari_data.is_normalized(dataset) and space.is_bounded():  # Its simulator is known.
+            return [space.low, space.high]
+    return [actions.min(axis=0), actions.max(axis=0)]
 
 
 def load_arrays(env_id: str) -> Arrays:
@@ -112,6 +147,31 @@ def episode_ends(env_id: str, arrays: Arrays) -> np.ndarray:
         ends |= arrays["terminals"]
     ends[-1] = True
     return ends
+
+
+def episode_stats(arrays: Arrays, limit: int | None) -> dict[str, Any]:
+    """Count the episodes, and average their returns, both whole and up to the time limit."""
+    rewards = arrays["rewards"].astype(float)
+    is_end = is_marked_end(arrays)
+    # The rows are in order if at least half of those that end no episode lead on to the next.
+    continues = leads_on(arrays)[:-1][~is_end[:-1]]
+    is_in_order = continues.sum() >= len(continues) / 2
+    if not is_in_order:
+        # Shuffled rows can be counted by their flags, provided that time limits have one too.
+        episodes = int(is_end.sum()) if arrays["timeouts"].any() else None
+        mean = float(rewards.sum() / episodes) if episodes else None
+        steps = limit or 1000
+        return dict(episodes=episodes, mean_return=mean, scored_return=mean, eval_steps=steps)
+
+    starts, lengths = split_episodes(arrays)
+    eval_steps = limit or int(lengths.max())
+    step_in_episode = np.arange(len(rewards)) - np.repeat(starts, lengths)
+    return dict(
+        episodes=len(starts),
+        mean_return=float(rewards.sum() / len(starts)),
+        scored_return=float(rewards[step_in_episode < eval_steps].sum() / len(starts)),
+        eval_steps=eval_steps,
+    )
 
 
 def task_stats(env_id: str, arrays: Arrays) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import gymnasium as gym
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from gymnasium.spaces import Box
 
 from cql_utils.d4rl import KEYS, Arrays, task_name
@@ -32,25 +32,52 @@ def is_minari_id(env_id: str) -> bool:
     return "/" in env_id or (store() / env_id / "data").is_dir()
 
 
+def is_own_recording(env_id: str) -> bool:
+    """Tell whether an id names a Minari dataset outside the groups of Minari's own benchmarks."""
+    return is_minari_id(env_id) and not env_id.startswith(("D4RL/", "mujoco/"))
+
+
+def is_minari_path(path: Path) -> bool:
+    """Tell whether a path is a Minari dataset's id, one of its folders or one of its files."""
+    is_its_file = path.name in ("main_data.hdf5", "metadata.json")
+    folders = [store() / path / "data", path / "data", path.parent if is_its_file else path]
+    return any((folder / "metadata.json").is_file() for folder in folders)
+
+
 def open_dataset(env_id: str) -> "MinariDataset":
     """Open a Minari dataset, downloading it if necessary."""
     store().mkdir(parents=True, exist_ok=True)
     os.environ["MINARI_DATASETS_PATH"] = str(store())  # Minari does not expand a leading ~.
-    # With the lock, Minari never reads another run's unfinished download.
-    lock = FileLock(store() / f".{quote(env_id, safe='')}.lock")
-    with explain_minari(env_id), lock if os.access(store(), os.W_OK) else nullcontext():
+    problem = f"{env_id} is not registered with Gymnasium, and Minari's datasets need a package"
+    with explain(problem, "Check --env-id, or run: pip install 'minari[hdf5,hf]'"):
         import minari
+    with lock(env_id) if os.access(store(), os.W_OK) else nullcontext(), explain_minari(env_id):
+        # Minari may replace a dataset that it cannot read, which could be the user's only copy.
+        return minari.load_dataset(env_id, download=not (store() / env_id / "data").exists())
 
-        return minari.load_dataset(env_id, download=True)
+
+def lock(env_id: str) -> Any:
+    """Wait for a dataset's lock, with which Minari never reads another run's partial download."""
+    path = store() / f".{quote(env_id, safe='')}.lock"
+    with explain(f"Could not lock {path}", "Set MINARI_DATASETS_PATH to a disk with locks."):
+        with suppress(Timeout):
+            return FileLock(path).acquire(timeout=5)
+        print(f"Waiting for another run that uses {env_id}. If it was killed, remove {path}.")
+        return FileLock(path).acquire()
 
 
 def explain_minari(env_id: str) -> AbstractContextManager:
     """Return a context manager that turns a failure to load a Minari dataset into a UserError."""
+    if (store() / env_id).exists():
+        return explain(
+            f"Could not read the Minari dataset in {store() / env_id}",
+            "If another version of Minari wrote it, install that version. If it is an interrupted "
+            "download, move that folder away, and it will be downloaded again.",
+        )
     return explain(
         f"{env_id} is not registered with Gymnasium, and could not be loaded as a Minari dataset",
         f"For your own environment, name the module that registers it: my_module:{env_id}. For a "
-        f"dataset, run `pip install 'minari[hdf5,hf]'`, and if {store() / env_id} exists, delete "
-        "it.",
+        "dataset, check its id, your connection and MINARI_DATASETS_PATH.",
     )
 
 
@@ -58,6 +85,8 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env | None:
     """Create a dataset's environment, or return None if it has none that could score a policy."""
     dataset = open_dataset(env_id)
     try:
+        lost = "the statistics of its NormalizeObservation or NormalizeReward were not saved"
+        require(not is_normalized(dataset), lost)
         env = gym.wrappers.FlattenObservation(recover_env(dataset, **kwargs))
         space = env.action_space
         require(isinstance(space, Box) and space.is_bounded(), "its actions have no bounds")
@@ -69,8 +98,22 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env | None:
     return env
 
 
+def is_normalized(dataset: "MinariDataset") -> bool:
+    """Tell whether a dataset was recorded through a wrapper that keeps running statistics."""
+    wrappers = dataset.env_spec.additional_wrappers if dataset.env_spec else ()
+    return any(wrapper.name in ("NormalizeObservation", "NormalizeReward") for wrapper in wrappers)
+
+
+def stored_options(dataset: "MinariDataset", key: str) -> dict[str, Any]:
+    """Return the options of a dataset's environment, whose `key` is env_spec or eval_env_spec."""
+    return json.loads(dataset.storage.metadata.get(key) or "{}").get("kwargs", {})
+
+
 def recover_env(dataset: "MinariDataset", **kwargs: Any) -> gym.Env:
     """Create a Minari dataset's environment, with only the observations that the dataset stores."""
+    options = stored_options(dataset, "eval_env_spec") or stored_options(dataset, "env_spec")
+    if options.get("render_mode") == "human":  # That would open a window.
+        kwargs = {"render_mode": None} | kwargs
     env = dataset.recover_environment(eval_env=True, **recorded_maze(dataset) | kwargs)
     restore_margins(dataset, env)
     shown = env.observation_space
@@ -93,11 +136,8 @@ def recorded_maze(dataset: "MinariDataset") -> dict[str, Any]:
     AntMaze's U-maze datasets store an evaluation maze that is a mirror image of the recorded one
     (Farama-Foundation/Minari#304). For other datasets, the result is empty.
     """
-    mazes = []
-    for key in ("env_spec", "eval_env_spec"):
-        spec = json.loads(dataset.storage.metadata.get(key) or "{}")
-        mazes.append(spec.get("kwargs", {}).get("maze_map"))
-    recorded, evaluated = mazes
+    recorded = stored_options(dataset, "env_spec").get("maze_map")
+    evaluated = stored_options(dataset, "eval_env_spec").get("maze_map")
     if not recorded or not evaluated or walls(evaluated) == walls(recorded):
         return {}
     mirrored = [row[::-1] for row in evaluated]  # This also mirrors the start and the goal.
@@ -169,5 +209,5 @@ def flatten_observations(space: gym.Space, obs: Any) -> np.ndarray:
     if isinstance(space, gym.spaces.Tuple):
         return np.hstack([flatten_observations(*part) for part in zip(space, obs)])
     if isinstance(space, Box):
-        return obs.reshape(len(obs), -1).astype(np.float32)
+        return obs.reshape(len(obs), -1)
     return np.array([gym.spaces.flatten(space, row) for row in obs], np.float32)

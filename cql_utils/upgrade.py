@@ -10,7 +10,6 @@ import json
 import shutil
 import sys
 import zipfile
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -66,12 +65,11 @@ def scale_from_dataset(settings: dict[str, Any]) -> dict[str, torch.Tensor]:
     """Compute the scaling again from the run's dataset, for a checkpoint that has no policy."""
     import cql_continuous as script
 
-    defaults = {field.name: field.default for field in fields(script.Args)}
-    args = script.Args(**defaults | settings | {"run_dir": None})
-    env = script.make_env(args.env_id)
-    data, stats = script.load_dataset(args, env)
-    args.dataset = None  # Those releases scaled a user's file as they scaled D4RL's.
-    return script.policy_scale(args, data.obs, env, stats)
+    # Those releases scaled a user's file as they scaled D4RL's, and had no doubts about it.
+    args = script.Args(**script.plain_defaults() | settings | dict(run_dir=None, on_doubt="keep"))
+    data, stats = script.load_dataset(args, script.make_env(args.env_id))
+    stats.is_benchmark = True
+    return script.policy_scale(args, data.obs, stats)
 
 
 def main(run_dir: tyro.conf.Positional[Path]) -> None:

@@ -1,6 +1,5 @@
 """What can be shown about the updates without a GPU, and the same with one where there is one."""
 
-import copy
 import functools
 
 import pytest
@@ -16,10 +15,11 @@ import cql_tabular
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 MODES = [
-    (cql_continuous, dict(bc_steps=1, policy_tau=0.5)),
+    (cql_continuous, dict(bc_steps=2, policy_tau=0.5)),
     (cql_continuous, dict(cql_variant="rho", cql_resample=True, bf16=True, max_backup=True)),
     (cql_continuous, dict(cql_variant="var", cql_pointwise=True, cql_lagrange=False)),
     (cql_atari, dict(target_network_frequency=2, bf16=True)),
+    (cql_atari, dict(bc_steps=2, policy_tau=0.5)),
 ]
 
 
@@ -38,46 +38,49 @@ def test_an_update_has_no_host_sync_or_cpu_tensor(script, settings):
         data = script.Replay(
             data.obs[:, 0], data.actions, data.rewards, data.terminals, data.actions, meta
         )
+    agent.steps = 1  # only the very first batch has its values checked
     assert agent.update(script.sample(data, 4)).is_meta
-    agent.optimizer.step = lambda: (
-        None
-    )  # the fused Adam of real devices counts its steps there; meta's does not
+    # The fused Adam of real devices counts its steps on the device, but the meta device's does not.
+    agent.optimizer.step = lambda: None
+    agent.steps = 1
     with MetaOnly():
-        agent.update(script.sample(data, 4))
+        for _ in range(3):  # these include a step of cloning, and a copy to the target
+            agent.update(script.sample(data, 4))
 
 
 @pytest.mark.parametrize(("script", "settings"), MODES)
-def test_the_loss_is_one_graph_that_never_recompiles(script, settings):
+def test_the_loss_is_one_graph_for_cloning_and_one_for_the_rest(script, settings):
     torch.compiler.reset()
     agent, batch = agent_and_batch(script, **settings)
     counter = CompileCounterWithBackend("eager")
     agent.compile(fullgraph=True, backend=counter)
-    for _ in range(1, 4):
+    for _ in range(5):
         agent.update(batch)
-    assert counter.frame_count == 1
+    assert counter.frame_count == (2 if agent.args.bc_steps else 1)
 
 
 @both
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 @pytest.mark.slow
-def test_compile_agrees_with_eager_mode(script, monkeypatch):
+def test_compile_agrees_with_eager_mode(script, device, monkeypatch):
     def fixed_noise(like):
-        return torch.arange(like.numel()).sin().view(like.shape)
+        return torch.arange(like.numel(), device=like.device).sin().view(like.shape)
 
     # The compiler may reorder random draws, so leave it only the uniform one.
     monkeypatch.setattr(torch, "randn_like", fixed_noise)
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     torch.compiler.reset()
-    losses = []
+    results = []
     for compiled in [False, True]:
         torch.manual_seed(1)
-        agent, batch = agent_and_batch(
-            script, compile=compiled, **({"bc_steps": 2} if script is cql_continuous else {})
-        )
-        with (
-            torch._inductor.config.patch(fallback_random=True),
-            torch._dynamo.config.patch(error_on_recompile=True),
-        ):
-            losses.append([agent.update(batch) for _ in range(1)])
-    torch.testing.assert_close(*losses, rtol=1e-4, atol=1e-4)
+        agent, batch = agent_and_batch(script, torch.device(device), compile=compiled, bc_steps=2)
+        with torch._inductor.config.patch(fallback_random=True):
+            losses = [agent.update(batch) for _ in range(6)]
+        # Adam's first moment is a running mean of the gradients.
+        gradients = [state["exp_avg"] for state in agent.optimizer.state.values()]
+        results.append((losses, gradients))
+    assert all(gradient.any() for gradient in gradients)
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
 
 
 @both
@@ -102,14 +105,22 @@ def test_bf16_keeps_large_q_values_apart():
 
 
 @both
-def test_a_checkpoint_loads_onto_another_device(script):
-    agent, batch = agent_and_batch(script)
-    agent.update(batch)
-    moved, _ = agent_and_batch(script, torch.device("meta"))
-    moved.optimizer.load_state_dict(copy.deepcopy(agent.optimizer.state_dict()))
-    assert moved.optimizer.state and all(
-        x.is_meta for x in tree_leaves(list(moved.optimizer.state.values()))
-    )
+def test_a_checkpoint_loads_onto_another_device(script, monkeypatch):
+    # Label every tensor in the file as a GPU's, as torch does when it saves one from there.
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda _: "cuda:7")
+        run(script)
+    with pytest.raises(RuntimeError, match="CUDA"):
+        torch.load("run/checkpoint.pt", weights_only=True)
+
+    agent, _ = script.load_agent("run")
+    meta = torch.device("meta")
+    moved = script.CQL(*([6] if script is cql_atari else [3, 1]), agent.args, meta)
+    with pytest.warns(UserWarning, match="meta"):
+        script.restore(moved, script.load_checkpoint("run"))
+    state = tree_leaves(list(moved.optimizer.state.values()))
+    assert moved.steps == 4 and state and all(tensor.is_meta for tensor in state)
+    assert run(script, total_timesteps=6)["step"] == 6
 
 
 @needs_cuda
@@ -124,8 +135,10 @@ def test_a_run_moves_between_gpu_and_cpu(script):
 @both
 def test_cuda_graphs_replay_without_a_sync(script):
     torch.compiler.reset()
-    agent, batch = agent_and_batch(script, torch.device("cuda"), compile=True)
-    for _ in range(1, 6):
+    agent, batch = agent_and_batch(
+        script, torch.device("cuda"), compile=True, bc_steps=4, policy_tau=0.5
+    )
+    for _ in range(10):
         agent.update(batch)
     torch.cuda.set_sync_debug_mode("error")
     try:

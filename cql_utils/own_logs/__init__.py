@@ -1,0 +1,26 @@
+"""Read a log, which is a dataset that a user recorded, correctly or not at all.
+
+reading     Finds the arrays in the file, under any of their usual names
+converting  Turns any layout into complete transitions, and refuses what is certainly wrong
+checking    Raises doubts about those transitions, which only the user can settle
+"""
+
+from pathlib import Path
+from typing import Any
+
+from cql_utils import envs
+from cql_utils.d4rl import Arrays
+from cql_utils.own_logs import checking, converting, reading
+from cql_utils.own_logs.reading import NAMES
+
+__all__ = ["NAMES", "load"]
+
+
+def load(path: str | Path, env: Any, on_doubt: str = "refuse") -> Arrays:
+    """Return a file's complete transitions. `env` is the simulator, or None if there is none."""
+    arrays = converting.separate_flags(reading.read(Path(path).expanduser()))
+    source = checking.Source(env, "timeouts" in arrays, "next_observations" in arrays)
+    log = converting.convert(arrays, envs.time_limit(env))
+    log = converting.separate_environments(converting.tidy(log, env))
+    doubts = checking.DOUBTS_ABOUT_EPISODES + checking.DOUBTS_ABOUT_VALUES
+    return checking.settle(log, source, doubts, on_doubt)
