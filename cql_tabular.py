@@ -224,6 +224,7 @@ class UserError(Exception):
 # The algorithm ends here. The rest gives it problems, checks the theorems and draws the figure.
 # --------------------------------------------------------------------------------------------------
 
+import io
 import json
 import os
 import re
@@ -233,6 +234,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import gymnasium as gym
@@ -240,6 +242,18 @@ import psutil
 import tyro
 
 # --- Theorems 3.1 and 3.2. A `Problem`, defined below, holds a true MDP and a dataset's. ---
+
+THEOREM_1 = "Theorem 3.1: Equation 1's Q"
+THEOREM_2 = "Theorem 3.2: Equation 2's V"
+ROUNDING = 1e-6  # values that differ by less than this count as equal
+
+
+class Bound(NamedTuple):
+    """Whether a theorem's lower bound holds in every state that one dataset visits."""
+
+    holds: bool  # at the run's alpha
+    asked_alpha: float | None  # what the theorem asks for, or None if no alpha is enough for it
+    holds_if_asked: bool
 
 
 class Claim(NamedTuple):
@@ -258,28 +272,55 @@ class Alphas(NamedTuple):
     least: float  # what is really enough, as errors in both directions cancel
 
 
+def bound_margin(problem: "Problem", policy: Tensor, alpha: float, pointwise: bool) -> Tensor:
+    """Compute how far CQL's evaluation is below the truth, in the visited state where it is least.
+
+    This compares Equation 1's Q if `pointwise` (Theorem 3.1), or else Equation 2's V (Theorem 3.2).
+    """
+    q, v = value(problem.data, policy, alpha, pointwise)
+    true_q, true_v = value(problem.true, policy)
+    margins = true_q - q if pointwise else true_v - v
+    return margins[problem.state_weights > 0].min()
+
+
+def asked_alpha(problem: "Problem", policy: Tensor, pointwise: bool) -> float:
+    """Return the alpha that the theorem asks for. With no sampling error, any alpha will do."""
+    return alphas_needed(problem, policy, pointwise).actual or problem.alpha
+
+
 def lower_bounds(problem: "Problem", policy: Tensor) -> Iterator[Claim]:
-    """Check Theorems 3.1 and 3.2, which say that CQL's evaluation gives a lower bound."""
+    """Check each statement of Theorems 3.1 and 3.2, which say that CQL gives a lower bound."""
     data = problem.data
     seen = problem.state_weights > 0
     data_q, data_v = value(data, policy)
-    true_q, true_v = value(problem.true, policy)
     q1, v1 = value(data, policy, problem.alpha, pointwise=True)
     _, v2 = value(data, policy, problem.alpha)
 
-    # For the true Q, use the alpha that the theorem asks for. With no sampling error, any will do.
-    asked = alphas_needed(problem, policy, pointwise=True).actual or problem.alpha
-    applies = 0 < asked < math.inf
-    safe_q, _ = value(data, policy, asked if applies else problem.alpha, pointwise=True)
-    yield Claim("3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True)
-    yield Claim("3.1  ... and below the true Q", (true_q - safe_q)[seen].min(), applies)
+    def below_the_truth(text: str, pointwise: bool) -> Claim:
+        asked = asked_alpha(problem, policy, pointwise)
+        applies = 0 < asked < math.inf
+        margin = bound_margin(problem, policy, asked if applies else problem.alpha, pointwise)
+        return Claim(text, margin, applies)
 
-    asked = alphas_needed(problem, policy, pointwise=False).actual or problem.alpha
-    applies = 0 < asked < math.inf
-    _, safe_v = value(data, policy, asked if applies else problem.alpha)
+    yield Claim("3.1  Equation 1's Q is below Q in the data's MDP", (data_q - q1)[seen].min(), True)
+    yield below_the_truth("3.1  ... and below the true Q", pointwise=True)
     yield Claim("3.2  Equation 2's V is below V in the data's MDP", (data_v - v2)[seen].min(), True)
-    yield Claim("3.2  ... and below the true V", (true_v - safe_v)[seen].min(), applies)
+    yield below_the_truth("3.2  ... and below the true V", pointwise=False)
     yield Claim("3.2  ... and tighter than Equation 1's", (v2 - v1)[seen].min(), True)
+
+
+def check_bounds(problem: "Problem", policy: Tensor) -> dict[str, Bound]:
+    """Check each theorem's bound on the truth, at the run's alpha and at the theorem's own."""
+    bounds = {}
+    for name, pointwise in {THEOREM_1: True, THEOREM_2: False}.items():
+        holds = bool(bound_margin(problem, policy, problem.alpha, pointwise) > -ROUNDING)
+        asked = asked_alpha(problem, policy, pointwise)
+        if asked == math.inf:
+            bounds[name] = Bound(holds, None, False)
+        else:
+            margin = bound_margin(problem, policy, asked, pointwise)
+            bounds[name] = Bound(holds, asked, bool(margin > -ROUNDING))
+    return bounds
 
 
 def sampling_error(problem: "Problem", policy: Tensor) -> Tensor:
@@ -328,9 +369,18 @@ def alphas_needed(problem: "Problem", policy: Tensor, pointwise: bool) -> Alphas
 
 @dataclass
 class Args:
-    """Solve a small offline problem with and without CQL, and check the paper's theorems on it."""
+    """Solve a small offline problem with and without CQL, and check the paper's theorems on it.
 
-    env_id: str = "CliffWalkingSlippery-v1"  # a Gymnasium id with a transition table, or "random"
+        python cql_tabular.py
+        python cql_tabular.py --cql-alpha 100
+        python cql_tabular.py --env-id FrozenLake-v1 --exact
+
+    --env-id takes these families of ids:
+    - A Gymnasium environment with a transition table: CliffWalking-v1, FrozenLake-v1, ...
+    - A random MDP with 20 states: random
+    """
+
+    env_id: str = "CliffWalkingSlippery-v1"  # the task, as listed above
     run_dir: str | None = None  # the folder for the results and the figure
     seed: int = 1  # the first dataset's seed; with --env-id random, each seed has its own MDP
     cuda: bool = True  # use a GPU when there is one
@@ -343,7 +393,7 @@ class Args:
 
 
 def main(args: Args) -> dict[str, Any]:
-    """Study one dataset closely, then compare the methods on many. Return run.json's contents."""
+    """Compare the methods and check the bounds on many datasets. Return run.json's contents."""
     args = checked(args)
     task = re.sub(r'[<>:"/\\|?*]', "_", args.env_id)  # Windows allows none of these in a name
     milliseconds = time.time_ns() // 10**6
@@ -352,24 +402,32 @@ def main(args: Args) -> dict[str, Any]:
     if (run_dir / "checkpoint.pt").exists() or (run_dir / "run.lock").exists():
         raise UserError(f"{run_dir} holds another script's run. Use another --run-dir.")
     problem = Problem(args)
-    data = "the true model" if args.exact else f"{args.dataset_size:,} transitions"
+    data = "the true model" if args.exact else f"datasets of {args.dataset_size:,} transitions"
     print(f"Run: {args.env_id}, seed {args.seed}, from {data}")
     quality = f"behaviour policy {args.behavior_quality:.0%} optimal"
     print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, {quality}")
 
+    comparison = compare(problem, args)
+    returns = summarize_returns(comparison, problem.start)
+    story = conclusions(returns, comparison.bounds)
+    print_returns(returns)
+    print_bounds(comparison.bounds, problem.alpha)
+    print("", *story, sep="\n")
+
+    # run.json also has a closer study of the first dataset.
     methods = solve(problem)
-    comparison, visited = compare(problem, args)
     results = {
         "args": asdict(args) | {"cql_alpha": problem.alpha},
-        "returns": report_returns(problem, methods),
-        "guarantees": report_guarantees(problem, methods),
-        "alphas": report_alphas(problem, methods),
-        "datasets": report_comparison(comparison, problem.start, visited),
+        "datasets": returns,
+        "bounds": {name: [x._asdict() for x in each] for name, each in comparison.bounds.items()},
+        "returns": study_returns(problem, methods),
+        "guarantees": study_guarantees(problem, methods),
+        "alphas": study_alphas(problem, methods),
     }
     run_dir.mkdir(parents=True, exist_ok=True)
     (run_dir / "run.json").write_text(json.dumps(results, indent=2))
-    draw(problem, comparison, visited, args.env_id).savefig(run_dir / "figure.png")
-    print(f"\nFigure: {run_dir / 'figure.png'}")
+    draw(problem, comparison, story, args.env_id).savefig(run_dir / "figure.png")
+    print(f"\nOutputs: figure.png and run.json, in {run_dir}")
     return results
 
 
@@ -438,7 +496,23 @@ def worst_case_error(counts: Tensor, rewards: Tensor, gamma: float) -> Tensor:
 # --- The methods, on one dataset and on many ---
 
 WORST_CASE = "Q-iteration, unseen is worst"
+SOFTMAX = "CQL(H) at alpha 0"  # its key in run.json, as it is the limit of CQL(H) for a tiny alpha
 POINTWISE = "CQL(H)'s policy, Eq. 1"
+LABELS = {  # the five methods, with their names in the report and the figure
+    "Behaviour cloning": "Behaviour cloning",
+    "Q-iteration": "Q-iteration",
+    WORST_CASE: WORST_CASE,
+    SOFTMAX: "The same, with a softmax policy",
+    "CQL(H)": "CQL(H)",
+}
+
+
+class Comparison(NamedTuple):
+    """The results on all the datasets."""
+
+    values: dict[str, Tensor]  # each method's estimated and true V [datasets, 2, S]
+    visited: Tensor  # [datasets, S], the states that each dataset visits
+    bounds: dict[str, list[Bound]]  # each theorem's, for the policy that CQL(H) learned
 
 
 def baselines(data: Model) -> dict[str, Solution]:
@@ -467,31 +541,34 @@ def solve(problem: Problem) -> dict[str, Solution]:
     try:
         methods["CQL(rho)"] = cql_control(data, alpha, "rho")
     except UserError:  # the larger alpha is, the less its policy moves in an iteration
-        print("CQL(rho) did not converge at this alpha, and is left out.")
+        print("CQL(rho) did not converge at this alpha, and is left out of run.json.")
     return methods
 
 
-def compare(first: Problem, args: Args) -> tuple[dict[str, Tensor], Tensor]:
-    """Compute each method's estimated and true V [datasets, 2, S], with a dataset for each seed.
-
-    Also return which states each dataset visits [datasets, S].
-    """
-    count = args.num_datasets or (20 if len(first.start) <= 100 else 2)
+def compare(first: Problem, args: Args) -> Comparison:
+    """Draw a dataset for each seed, solve it with every method, and check the bounds on it."""
+    is_small = len(first.start) <= 100
+    count = 1 if args.exact else args.num_datasets or (20 if is_small else 2)
     values: dict[str, list[Tensor]] = {}
+    bounds: dict[str, list[Bound]] = {}
     visited = []
-    for seed in range(args.seed, args.seed + (1 if args.exact else count)):
+    for seed in range(args.seed, args.seed + count):
         problem = Problem(replace(args, seed=seed))
-        for name, (q, policy) in compared_methods(problem.data, problem.alpha).items():
+        methods = compared_methods(problem.data, problem.alpha)
+        for name, (q, policy) in methods.items():
             values.setdefault(name, []).append(problem.values(q, policy))
+        _, policy = methods["CQL(H)"]
+        for name, bound in check_bounds(problem, policy).items():
+            bounds.setdefault(name, []).append(bound)
         visited.append(problem.state_weights > 0)
-    comparison = {name: torch.stack(each) for name, each in values.items()}
-    return comparison, torch.stack(visited)
+    stacked = {name: torch.stack(each) for name, each in values.items()}
+    return Comparison(stacked, torch.stack(visited), bounds)
 
 
 def compared_methods(data: Model, alpha: float) -> dict[str, Solution]:
     """Solve one dataset with each method that is compared across datasets."""
     methods = baselines(data)
-    methods["CQL(H) at alpha 0"] = softmax_q_iteration(data)
+    methods[SOFTMAX] = softmax_q_iteration(data)
     methods["CQL(H)"] = cql_control(data, alpha)
 
     # Theorems 3.1 and 3.2 are about a policy that stays as it is while alpha grows.
@@ -517,7 +594,7 @@ def softmax_q_iteration(data: Model) -> Solution:
 def share_overestimated(values: Tensor, visited: Tensor) -> float:
     """Compute the mean fraction of visited states [..., S] that values [..., 2, S] overestimate."""
     estimated, true = values.unbind(dim=-2)
-    overestimated = visited & (estimated > true + 1e-6)
+    overestimated = visited & (estimated > true + ROUNDING)
     shares = overestimated.double().sum(dim=-1) / visited.sum(dim=-1)
     return shares.mean().item()
 
@@ -527,6 +604,13 @@ def share_overestimated(values: Tensor, visited: Tensor) -> float:
 # --------------------------------------------------------------------------------------------------
 
 # --- Appendix: reading an environment's table ---
+
+HARMLESS_WRAPPERS = (  # a time limit is not part of the task, so Q looks beyond it
+    gym.wrappers.TimeLimit,
+    gym.wrappers.OrderEnforcing,
+    gym.wrappers.PassiveEnvChecker,
+    gym.wrappers.RecordEpisodeStatistics,
+)
 
 
 def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
@@ -540,9 +624,14 @@ def outcome_table(env_id: str) -> tuple[Tensor, Tensor]:
         outcomes = torch.stack([chance, (20 * successor).floor(), 10 * reward, 0 * reward], dim=3)
         return outcomes, torch.full((20,), 1 / 20, dtype=torch.float64)
     try:
-        env: Any = gym.make(env_id, disable_env_checker=True).unwrapped
+        env: Any = gym.make(env_id, disable_env_checker=True)
     except (gym.error.Error, ImportError, TypeError, ValueError) as error:
         raise UserError(f"Could not make --env-id {env_id}: {error}") from error
+    while isinstance(env, gym.Wrapper):
+        name = type(env).__name__
+        problem = f"{env_id} has the wrapper {name}, which may make it differ from its table, P."
+        require(type(env) in HARMLESS_WRAPPERS, f"{problem} Put that change in P instead.")
+        env = env.env
     table: Any = getattr(env, "P", None)
     require(table is not None, f"{env_id} has no transition table, P. Try FrozenLake-v1 or random.")
     outcomes = read_table(table)
@@ -609,86 +698,125 @@ def is_distribution(chances: Tensor) -> bool:
     return bool(chances.min() >= 0 and abs(chances.sum() - 1) < 1e-5)
 
 
-# --- Appendix: the printed report. Each part returns what it prints, for run.json. ---
+# --- Appendix: the printed report ---
 
 
-def report_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict[str, float]]:
-    """Print each method's estimated and true return, and how many states it overestimates."""
-    print(f"\n{'Return on this dataset':30}{'estimated':>12}{'true':>12}", end="")
-    print(f"{'visited states overestimated':>32}")
+def summarize_returns(comparison: Comparison, start: Tensor) -> dict[str, dict]:
+    """List each method's estimated and true return on each dataset, and its share of errors."""
+    returns = {}
+    for name, values in comparison.values.items():
+        estimated, true = (values @ start).T.tolist()
+        share = share_overestimated(values, comparison.visited)
+        returns[name] = {"estimated": estimated, "true": true, "states_overestimated": share}
+    return returns
+
+
+def how_often_above(first: list[float], second: list[float]) -> int:
+    """Count the datasets on which the first return is higher than the second."""
+    return sum(x > y + ROUNDING for x, y in zip(first, second))
+
+
+def number(x: float) -> str:
+    """Format a return or an alpha, with at least three significant digits if it has them."""
+    return f"{x:,.1f}" if abs(x) >= 10 else f"{x:.3g}"
+
+
+def print_returns(returns: dict[str, dict]) -> None:
+    """Print the median returns, and how often each method beats CQL(H) or overestimates."""
+    count = len(returns["CQL(H)"]["true"])
+    row = "{:32}{:>10}{:>10}{:>16}{:>16}{:>16}".format
+    print()
+    print(row("Median return from the start", "", "", "earned more", "expected more", "states"))
+    title = f"over {count} dataset{'s' if count > 1 else ''}"
+    print(row(title, "expected", "earned", "than CQL(H)", "than it earned", "overestimated"))
+    for name, label in LABELS.items():
+        estimated, true, share = returns[name].values()
+        wins = f"{how_often_above(true, returns['CQL(H)']['true'])} of {count}"
+        overestimates = f"{how_often_above(estimated, true)} of {count}"
+        medians = number(median(estimated)), number(median(true))
+        print(row(label, *medians, "" if name == "CQL(H)" else wins, overestimates, f"{share:.0%}"))
+
+
+def print_bounds(bounds: dict[str, list[Bound]], alpha: float) -> None:
+    """Print on how many datasets each lower bound holds, beside the alpha of each check."""
+    row = "{:32}{:48}{:>20}".format
+    print("\nWe then evaluate CQL(H)'s policy again. Is the estimate below the true value?")
+    print(row("Lower bound", "alpha", "holds in all states"))
+    for name, checks in bounds.items():
+        holds = sum(check.holds for check in checks)
+        print(row(name, f"this run's: {alpha:g}", f"{holds} of {len(checks)}"))
+        asked = [check.asked_alpha for check in checks if check.asked_alpha is not None]
+        if asked:
+            holds = sum(check.holds_if_asked for check in checks)
+            alphas = number(min(asked))
+            if max(asked) > min(asked):
+                alphas += f" to {number(max(asked))}"
+            print(row("", f"enough for the theorem: {alphas}", f"{holds} of {len(asked)}"))
+        if len(asked) < len(checks):
+            print(
+                row("", f"none is enough for it on {len(checks) - len(asked)} of the datasets", "")
+            )
+
+
+def conclusions(returns: dict[str, dict], bounds: dict[str, list[Bound]]) -> list[str]:
+    """Say what Q-iteration and CQL(H) expected and earned, and where CQL's bound held."""
+
+    def outcome(name: str) -> str:
+        estimated, true, _ = returns[name].values()
+        expected = number(median(estimated))
+        return f"{name} expected a return of {expected} and earned {number(median(true))}"
+
+    best_other = max(median(returns[name]["true"]) for name in LABELS if name != "CQL(H)")
+    estimated, true, share = returns["CQL(H)"].values()
+    count = len(true)
+    held_at_start = count - how_often_above(estimated, true)
+    held_everywhere = sum(check.holds for check in bounds[THEOREM_2])
+    return [
+        f"{outcome('Q-iteration')}.",
+        f"{outcome('CQL(H)')}, where the best other method earned {number(best_other)}.",
+        f"Its estimate was a lower bound at the start on {held_at_start} of {count} datasets, "
+        f"and in all visited states on {held_everywhere} of {count}.",
+        f"It was too high in {share:.0%} of the visited states.",
+    ]
+
+
+# --- Appendix: the study of the first dataset, for run.json ---
+
+
+def study_returns(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict[str, float]]:
+    """Compute each method's estimated and true return, and how many states it overestimates."""
     returns = {}
     for name, (q, policy) in methods.items():
         values = problem.values(q, policy)
         estimated, true = (values @ problem.start).tolist()
         share = share_overestimated(values, problem.state_weights > 0)
-        print(f"{name:30}{estimated:12.3f}{true:12.3f}{share:32.1%}")
-        returns[name] = {
-            "estimated": estimated,
-            "true": true,
-            "states_overestimated": share,
-        }
+        returns[name] = {"estimated": estimated, "true": true, "states_overestimated": share}
     return returns
 
 
-def report_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
-    """Print each claim's margin and verdict."""
-    print(f"\n{'Theorem':64}{'margin':>12}")
+def study_guarantees(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
+    """Give each claim's margin and verdict."""
     verdicts = {}
     _, policy = methods["CQL(H)"]
     for text, margin, applies in lower_bounds(problem, policy):
         if not applies:
             verdict = "conditions not met"
-        elif margin > -1e-7:  # allow for rounding
+        elif margin > -ROUNDING:
             verdict = "holds"
         else:
             verdict = "fails"
-        print(f"{text:64}{margin:z12.4f}  {verdict}")
         verdicts[text] = {"margin": float(margin), "verdict": verdict}
-    print("The margin is the amount by which the claim holds, in the units of Q.")
-    print("The two claims about true values use the alphas under 'actual error' in the next table.")
     return verdicts
 
 
-def report_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
-    """Print the alphas at which CQL(H)'s policy gets a lower bound on its true Q and V."""
-    print(f"\n{'Alpha for a lower bound':30}{'worst-case error':>18}{'actual error':>18}", end="")
-    print(f"{'really enough':>18}")
+def study_alphas(problem: Problem, methods: dict[str, Solution]) -> dict[str, dict]:
+    """Give the alphas at which CQL(H)'s policy gets a lower bound on its true Q and V."""
     _, policy = methods["CQL(H)"]
     needed = {}
     for name, pointwise in {"3.1  on the true Q": True, "3.2  on the true V": False}.items():
         alphas = alphas_needed(problem, policy, pointwise)
-        print(f"{name:30}" + "".join(f"{alpha:18.4g}" for alpha in alphas))
         needed[name] = {kind: x if x < math.inf else None for kind, x in alphas._asdict().items()}
-    print("Each number is an alpha. The first two columns are what the theorem asks for, if it")
-    print("allows for the worst plausible sampling error, or for this dataset's actual error.")
-    print("The last column is the smallest alpha at which the bound really holds on this dataset.")
     return needed
-
-
-def report_comparison(
-    comparison: dict[str, Tensor], start: Tensor, visited: Tensor
-) -> dict[str, dict]:
-    """Print the median returns, and how often each method beats CQL(H) or overestimates."""
-    _, cql_true = (comparison["CQL(H)"] @ start).T
-    title = f"On {len(cql_true)} datasets"
-    print(f"\n{title:36}{'estimated':>10}{'true':>10}{'wins over':>12}", end="")
-    print(f"{'start state':>16}{'visited states':>16}")
-    print(f"{'(returns are medians)':36}{'return':>10}{'return':>10}{'CQL(H)':>12}", end="")
-    print(f"{'overestimated':>16}{'overestimated':>16}")
-    returns = {}
-    for name, values in comparison.items():
-        estimated, true = (values @ start).T
-        wins = (true > cql_true + 1e-6).sum()
-        overestimates = (estimated > true + 1e-6).sum()
-        share = share_overestimated(values, visited)
-        medians = f"{estimated.quantile(0.5):10.3f}{true.quantile(0.5):10.3f}"
-        print(f"{name:36}{medians}{wins:12}{overestimates:16}{share:16.1%}")
-        returns[name] = {
-            "estimated": estimated.tolist(),
-            "true": true.tolist(),
-            "states_overestimated": share,
-        }
-    return returns
 
 
 # --- Appendix: the figure ---
@@ -696,35 +824,40 @@ def report_comparison(
 GRIDS = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}  # by number of states
 
 
-def draw(problem: Problem, comparison: dict[str, Tensor], visited: Tensor, title: str) -> Any:
-    """Draw each method's error in every state, and its estimated against its true return."""
+def draw(problem: Problem, comparison: Comparison, story: list[str], env_id: str) -> Any:
+    """Draw what each method expected and earned, and below that its error in every state."""
     from matplotlib.figure import Figure  # only now, after `cli` has cleared MPLBACKEND
 
     figure = Figure(figsize=(11, 8.5), layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False).flat
-    draw_maps(top, comparison, visited, title)
-    draw_returns(bottom.add_subplot(), problem, comparison)
+    top.suptitle("\n".join(story[:2]))
+    draw_returns(top.add_subplot(), problem, comparison)
+    draw_maps(bottom, comparison, env_id)
     return figure
 
 
-def draw_returns(axes: Any, problem: Problem, comparison: dict[str, Tensor]) -> None:
-    """Draw each method's estimated return against its true return, for every dataset."""
-    axes.set(xlabel="true return", ylabel="estimated return")
-    # Draw the first five methods. The rest only evaluate CQL(H)'s policy again, far below these.
-    for (name, values), colour in zip(comparison.items(), ["C7", "C3", "C1", "C9", "C0"]):
-        estimated, true = (values @ problem.start).T.tolist()
-        axes.scatter(true, estimated, color=colour, alpha=0.7, label=name)
-    axes.axline((true[0], true[0]), slope=1, color="black", linewidth=0.8)
-    axes.set_title("Returns from the start state. A point above the line is an overestimate.")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+def draw_returns(axes: Any, problem: Problem, comparison: Comparison) -> None:
+    """Draw an arrow for each method, from the median return that it expected to what it earned."""
+    for row, (name, colour) in enumerate(zip(LABELS, ["C7", "C3", "C1", "C9", "C0"])):
+        estimated, true = (comparison.values[name] @ problem.start).T.tolist()
+        axes.plot(true, [row + 0.25] * len(true), "|", color=colour, label="earned on one dataset")
+        axes.plot(median(estimated), row, "o", color=colour, fillstyle="none", label="expected")
+        axes.plot(median(true), row, "o", color=colour, label="earned")
+        arrow = dict(arrowstyle="->", color=colour, shrinkA=5, shrinkB=5)
+        axes.annotate("", (median(true), row), (median(estimated), row), arrowprops=arrow)
+    axes.set_yticks(range(len(LABELS)), LABELS.values())
+    axes.invert_yaxis()
+    axes.set_xlabel("median return from the start (an arrow to the left is an overestimate)")
+    axes.legend(handles=axes.lines[-3:], loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def draw_maps(panel: Any, comparison: dict[str, Tensor], visited: Tensor, title: str) -> None:
+def draw_maps(panel: Any, comparison: Comparison, env_id: str) -> None:
     """Draw each state's estimated minus true value, averaged over the datasets that visit it."""
     from matplotlib.colors import SymLogNorm
 
     names = ["Q-iteration", WORST_CASE, "CQL(H)", POINTWISE]
-    values = torch.stack([comparison[name] for name in names])  # [maps, datasets, 2, S]
+    visited = comparison.visited
+    values = torch.stack([comparison.values[name] for name in names])  # [maps, datasets, 2, S]
     estimated, true = values.unbind(dim=2)
     errors = (estimated - true).where(visited, math.nan).nanmean(dim=1)  # [maps, S]
     S = errors.shape[1]
@@ -734,14 +867,14 @@ def draw_maps(panel: Any, comparison: dict[str, Tensor], visited: Tensor, title:
     # On a logarithmic scale, a small error shows its sign beside a large one.
     limit = max(maps.nan_to_num().abs().max().item(), 0.01)
     scale = SymLogNorm(linthresh=10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
-    is_cliff = title.startswith("CliffWalking")
+    is_cliff = env_id.startswith("CliffWalking")
     key = "\nS is the start, C is the cliff and G is the goal." if is_cliff else ""
-    panel.suptitle(f"{title}: red states are overestimated, and grey ones have no data.{key}")
+    panel.suptitle(f"State by state: red ones are overestimated, and grey ones have no data.{key}")
     all_axes = [panel.add_subplot(2, 2, index + 1) for index in range(len(names))]
     for axes, name, cells in zip(all_axes, names, maps.cpu().numpy()):
         image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", norm=scale)
-        share = share_overestimated(comparison[name], visited)
-        axes.set_title(f"{name}: too high in {share:.1%} of states", fontsize="medium")
+        share = share_overestimated(comparison.values[name], visited)
+        axes.set_title(f"{name}: too high in {share:.0%} of states", fontsize="medium")
         axes.set(xticks=[], yticks=[], facecolor="0.7")
         if is_cliff:
             for column, mark in enumerate("SCCCCCCCCCCG"):
@@ -786,6 +919,8 @@ def require(condition: object, message: str) -> None:
 def cli() -> None:
     """Run `main` from the command line, showing errors as short messages."""
     os.environ.pop("MPLBACKEND", None)  # a notebook sets this, but the figure is only saved
+    if isinstance(sys.stdout, io.TextIOWrapper):  # it may not be able to show every character
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         main(tyro.cli(Args))
     except (UserError, OSError, torch.OutOfMemoryError) as error:

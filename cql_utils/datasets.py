@@ -36,7 +36,7 @@ def load(
         arrays = converting.tidy(load_arrays(env_id), env)
         if is_own:  # Minari stores how episodes end, so only its values can be in doubt.
             source = checking.Source(env)
-            arrays = checking.settle(arrays, source, checking.DOUBTS_ABOUT_VALUES, on_doubt)
+            arrays = checking.settle(arrays, source, checking.ABOUT_VALUES, on_doubt)
     remedy = "Save 'next_observations' or, if the task terminates there, set 'terminals'."
     is_kept = ~arrays["incomplete"]
     require(is_kept.any(), f"Every row is the last of a truncated episode. {remedy}")

@@ -1,7 +1,7 @@
 """Simulate a heated tank with no Gymnasium environment, as an example for docs/your-data.md.
 
-    python benchmarks/heater.py log.csv      writes a log of its old controller
-    python benchmarks/heater.py policy.pt2   scores an exported policy beside that controller
+    python examples/heater.py log.csv      writes a log of its old controller
+    python examples/heater.py policy.pt2   scores an exported policy beside that controller
 
 A tank is heated at 0 to 100% power towards a set point. The heater warms up slowly.
 """

@@ -1,6 +1,6 @@
 """Show that CQL can combine the good parts of episodes, when no whole episode is good.
 
-    python benchmarks/slalom.py
+    python examples/slalom.py
 
 A skier moves down a slope at a constant speed, and steers sideways. There are four gates, which
 lie on the right and on the left in turn, and each pays 1. One logged skier always swings out to
@@ -14,7 +14,6 @@ from pathlib import Path
 
 import torch
 import tyro
-from report import Curves, write_csv
 from torch import Tensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -34,7 +33,6 @@ class Args:
     seeds: tuple[int, ...] = (1, 2, 3)  # each has its own dataset and initial weights
     steps: int = 2_000  # the number of gradient steps for each method
     only: str = ""  # run just the methods whose names contain this, such as CQL
-    out: Path = Path("runs/slalom.csv")  # gets one episode of each method and seed, for the figure
 
 
 def observe(step: int, position: Tensor) -> Tensor:
@@ -125,7 +123,6 @@ def describe_values(agent: CQL, episodes: Batch) -> str:
 def main(args: Args) -> dict[str, list[float]]:
     """Print, and return, how many gates each method passes on average with each seed."""
     gates: dict[str, list[float]] = {}
-    paths: Curves = {}
     for name, (config, fraction) in methods(args.steps).items():
         if args.only not in name:
             continue
@@ -137,13 +134,6 @@ def main(args: Args) -> dict[str, list[float]]:
             gates.setdefault(name, []).append(passed)
             values = "" if config.bc_steps else f"; {describe_values(agent, episodes)}"
             print(f"{name}, seed {seed}: {passed:.1f} gates{values}", flush=True)
-
-            positions = enumerate(episodes.obs[0, :, 1].tolist())
-            paths["slalom", name, seed] = [{"step": step, "position": x} for step, x in positions]
-
-    out = args.out.expanduser()
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_csv(paths, out)
     return gates
 
 

@@ -39,6 +39,8 @@ class Handler(BaseHTTPRequestHandler):
         asked_from = int(self.headers.get("Range", "bytes=0-")[6:-1])
         server.requests.append((self.path, asked_from))
         fault = server.faults.pop(0) if server.faults else None
+        if isinstance(fault, int):
+            return self.send_error(fault)
         if self.path not in server.files:
             return self.send_error(404)
         start = asked_from if server.ranges else 0
@@ -60,7 +62,7 @@ class Handler(BaseHTTPRequestHandler):
 def server(monkeypatch):
     """A file server on loopback that both scripts download from.
 
-    Each request suffers the next of `faults`, which is a "cut" or a "stall" halfway.
+    Each request suffers the next of `faults`, which is a status, or a "cut" or "stall" halfway.
     """
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files = {}

@@ -66,11 +66,10 @@ def save(data, path="data.npz"):
     return str(path)
 
 
-def load(data, env_id="none", path="data.npz"):
+def load(data, env_id="none", path="data.npz", on_doubt="refuse"):
     """The transitions and statistics that cql_continuous.py reads from some arrays, or a path."""
-    args = cql_continuous.Args(
-        env_id=env_id, dataset=data if isinstance(data, Path) else save(data, path)
-    )
+    dataset = data if isinstance(data, Path) else save(data, path)
+    args = cql_continuous.Args(env_id=env_id, dataset=dataset, on_doubt=on_doubt)
     return cql_continuous.load_dataset(args, cql_continuous.make_env(env_id))
 
 
@@ -93,7 +92,7 @@ def write_dopamine(folder="Pong/1/replay_logs", number=0, lengths=(2, 9, 20), ac
     return folder
 
 
-def shard(lengths, last_is_piece=False):
+def shard(lengths, last_is_piece=False, rewards=None):
     """An RL Unplugged shard of incompressible frames, and the frames of each episode."""
     rng = np.random.default_rng(0)
     episodes = []
@@ -103,10 +102,11 @@ def shard(lengths, last_is_piece=False):
         is_piece = last_is_piece and index == len(lengths) - 1
         pngs = [as_png(frame) for frame in episodes[-1]]
         discounts = [1] * (length - 1) + [is_piece]
+        paid = rewards[index] if rewards else [1] * length
         features = {
             "observations": field(1, b"".join(field(1, png) for png in pngs)),
             "actions": field(3, field(1, bytes([2] * length))),
-            "clipped_rewards": field(2, field(1, np.ones(length, "<f4").tobytes())),
+            "clipped_rewards": field(2, field(1, np.array(paid, "<f4").tobytes())),
             "discounts": field(2, field(1, np.array(discounts, "<f4").tobytes())),
         }
         records.append(record(features))

@@ -113,7 +113,6 @@ class Continuous:
 
             if step <= config.bc_steps:
                 actor_loss -= self.log_density(state, action.clamp(-0.999, 0.999).atanh()) / size
-                entropy_loss += 0 * self.log_entropy_weight
             else:
                 own_action, log_p = self.draw(state, noise["actor"][0])
                 value = min(self.q(critic, state, own_action) for critic in self.critics)
@@ -122,7 +121,9 @@ class Continuous:
                 entropy_loss += self.log_entropy_weight * surplus / size
 
         losses = dict(zip(self.critic_optimizers, critic_losses))
-        losses |= {self.actor_optimizer: actor_loss, self.entropy_optimizer: entropy_loss}
+        losses[self.actor_optimizer] = actor_loss
+        if step > config.bc_steps:
+            losses[self.entropy_optimizer] = entropy_loss
         tuning_alpha = config.cql_lagrange and config.cql_alpha > 0
         if tuning_alpha:
             losses[self.alpha_optimizer] = self.log_alpha * (config.cql_threshold - mean_gap)
@@ -132,8 +133,9 @@ class Continuous:
             optimizer.step()
 
         with torch.no_grad():
-            if tuning_alpha and self.log_alpha.exp() < config.cql_alpha_min:
-                self.log_alpha.fill_(math.log(config.cql_alpha_min))
+            floor = config.cql_alpha if config.cql_alpha_min is None else config.cql_alpha_min
+            if tuning_alpha and self.log_alpha.exp() < floor:
+                self.log_alpha.fill_(math.log(floor))
             for target, critic in zip(self.targets, self.critics):
                 for old, new in zip(target.parameters(), critic.parameters()):
                     old.copy_((1 - config.tau) * old + config.tau * new)

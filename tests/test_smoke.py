@@ -43,7 +43,8 @@ def test_continuous():
     Path("cache").mkdir()  # where conftest.py has put D4RL's cache
     data = arrays(20, obs_dim=17, act_dim=6)
     save(data | {"next_observations": data["observations"] + 1}, "cache/halfcheetah_medium-v2.hdf5")
-    printed = printed_alone("cql_continuous.py", f"--env-id halfcheetah-medium-v2 --quick {SHORT}")
+    flags = f"--env-id halfcheetah-medium-v2 --quick --exp-name 表 {SHORT}"
+    printed = printed_alone("cql_continuous.py", flags, PYTHONIOENCODING="cp1252")  # as on Windows
     (evaluation,) = metrics()
     assert f"normalised score {evaluation['eval/normalized_score']:.1f}" in printed
     assert Path("run/policy.pt2").exists() and Path("run/checkpoint.pt").exists()
@@ -52,8 +53,21 @@ def test_continuous():
 def test_continuous_says_when_it_needs_the_package():
     flags = f"--env-id maze2d-umaze-v1 --dataset {save(arrays(obs_dim=4, act_dim=2))} {SHORT}"
     done = run_alone("cql_continuous.py", flags)
-    assert re.fullmatch("Error: maze2d-umaze-v1 .* needs the package cql_utils .*\n", done.stderr)
+    assert re.fullmatch("Error: .*maze2d-umaze-v1 needs the package cql_utils .*\n", done.stderr)
+    assert "did you mean" not in done.stderr
     assert "normalised score" in python(ROOT / "cql_continuous.py", *flags.split())
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--env-id hoper-medium-v2", "needs the package .* did you mean hopper-medium-v2"),
+        ("--dataset log.npz", "--dataset needs the package"),
+    ],
+)
+def test_continuous_alone_names_a_likely_typo_and_reads_no_file(flags, words):
+    done = run_alone("cql_continuous.py", flags)
+    assert done.returncode and re.fullmatch(f"Error: .*{words}.*\n", done.stderr)
 
 
 def test_atari():
@@ -65,11 +79,12 @@ def test_atari():
 
 
 def test_tabular():
-    flags = "--env-id random --num-datasets 1 --run-dir run"
-    printed = printed_alone("cql_tabular.py", flags, MPLBACKEND="module://a_notebooks.backend")
-    returns = json.loads(Path("run/run.json").read_text())["returns"]
-    assert f"{returns['CQL(H)']['true']:.3f}" in printed
-    assert Path("run/figure.png").read_bytes()[1:4] == b"PNG"
+    flags = "--env-id random --num-datasets 1 --run-dir 表"  # which Windows' cp1252 cannot show
+    variables = dict(MPLBACKEND="module://a_notebooks.backend", PYTHONIOENCODING="cp1252")
+    printed = printed_alone("cql_tabular.py", flags, **variables)
+    returns = json.loads(Path("表/run.json").read_text())["returns"]
+    assert f"earned {returns['CQL(H)']['true']:.1f}" in printed
+    assert Path("表/figure.png").read_bytes()[1:4] == b"PNG"
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs torch's CUDA build")
@@ -99,7 +114,7 @@ with tf.io.TFRecordWriter("shard", "GZIP") as writer:
     writer.write(example.SerializeToString())
 
 row, *_ = cql_atari.read_unplugged("shard", 1)
-assert (row.frame == frame[:, :, 0]).all() and row[1:] == (3, -1, True, True)
+assert (row.frame == frame[:, :, 0]).all() and row[1:] == (3, -1, True, True, False)
 """
 
 

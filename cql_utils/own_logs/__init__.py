@@ -22,5 +22,4 @@ def load(path: str | Path, env: Any, on_doubt: str = "refuse") -> Arrays:
     source = checking.Source(env, "timeouts" in arrays, "next_observations" in arrays)
     log = converting.convert(arrays, envs.time_limit(env))
     log = converting.separate_environments(converting.tidy(log, env))
-    doubts = checking.DOUBTS_ABOUT_EPISODES + checking.DOUBTS_ABOUT_VALUES
-    return checking.settle(log, source, doubts, on_doubt)
+    return checking.settle(log, source, checking.ABOUT_EPISODES + checking.ABOUT_VALUES, on_doubt)

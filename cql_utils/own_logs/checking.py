@@ -3,7 +3,7 @@
 A guess never changes the data. So a doubt is refused, until the user answers it with --on-doubt.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,12 +28,13 @@ class Doubt(NamedTuple):
 
     message: str
     rows: np.ndarray | None = None  # a flag for each row
+    are_steps: bool = False  # those rows are real steps, with a wrong next observation
 
 
 Doubts = Iterator[Doubt]
 
 
-def settle(log: Arrays, source: Source, checks: list[Callable], on_doubt: str) -> Arrays:
+def settle(log: Arrays, source: Source, checks: Sequence[Callable], on_doubt: str) -> Arrays:
     """Run the checks, and then keep the log, drop its doubtful rows or refuse it, as asked."""
     require(on_doubt in ("refuse", "keep", "drop"), "--on-doubt must be refuse, keep or drop.")
     if on_doubt == "keep":
@@ -46,7 +47,9 @@ def settle(log: Arrays, source: Source, checks: list[Callable], on_doubt: str) -
                 unsettled.append(doubt)
             else:
                 print(f"Dropping {doubt.rows.sum():,} rows. {doubt.message}")
-            if doubt.rows is not None:
+            if doubt.are_steps:  # their rewards still count in the dataset's return
+                log = log | {"incomplete": log["incomplete"] | doubt.rows}
+            elif doubt.rows is not None:
                 is_dropped |= doubt.rows
         require(not is_dropped.all(), "Every row looks wrong. If not, add --on-doubt keep.")
         if is_dropped.any():  # even if they are refused, or they would raise false doubts later
@@ -110,14 +113,11 @@ def resets(log: Arrays, source: Source) -> Doubts:
     first_jumps = jump(is_first) > max(1, jump(is_last)) or (is_zero_odd and jump(is_last) < 1)
     # In other libraries, an episode's last step returns the first observation of the next one.
     is_truncated = is_last & ~log["terminals"] & ~log["incomplete"]
+    seen = "look like resets, because they jump between two episodes. Save only real steps."
     if first_jumps and not log["rewards"][is_first].any():
-        rows = is_first
+        yield Doubt(f"{describe(log, is_first)} {seen}", is_first)
     elif is_truncated.any() and jump(is_last) > 1:
-        rows = is_truncated
-    else:
-        return
-    seen = f"{describe(log, rows)} look like resets, because they jump between two episodes."
-    yield Doubt(f"{seen} Save only real steps, with each episode's true last observation.", rows)
+        yield Doubt(f"{describe(log, is_truncated)} {seen}", is_truncated, are_steps=True)
 
 
 def misplaced_flags(log: Arrays, source: Source) -> Doubts:
@@ -166,21 +166,16 @@ def time_limits(log: Arrays, source: Source) -> Doubts:
 def time_order(log: Arrays, source: Source) -> Doubts:
     """Doubt rows that seem shuffled or interleaved, if each was taken to lead to the next."""
     ranked = ranks(log["observations"][:5000, None])
-    rows = np.flatnonzero(~is_marked_end(log)[: len(ranked) - 1])
-    if source.has_next_observations or len(rows) < 100 or not np.ptp(ranked, axis=0).any():
+    inner_rows = (~is_marked_end(log)).sum()
+    if source.has_next_observations or inner_rows < 100 or not np.ptp(ranked, axis=0).any():
         return
-    # In time order, some column is correlated with its next value, by more than chance.
-    now = ranked[rows] - ranked[rows].mean(axis=0)
-    later = ranked[rows + 1] - ranked[rows + 1].mean(axis=0)
-    by_chance = 3 * now.std(axis=0) * later.std(axis=0) / np.sqrt(len(rows))
-    is_shuffled = (np.abs((now * later).mean(axis=0)) <= by_chance + 1e-12).all()
-
+    by_chance = 3 / np.sqrt(len(ranked))
+    is_shuffled = np.nanmax(np.abs([smoothness(ranked, lag) for lag in (1, 2)])) < by_chance
     # If k environments alternate, rows that are k apart are far more alike than neighbours are.
     _, lengths = split_episodes(log)
     lags = range(1, min(257, len(ranked) // 4, lengths.max()))
     alike = [np.nanquantile(smoothness(ranked, lag), 0.5, method="lower") for lag in lags]
-    is_interleaved = alike[0] < 0.75 and 1 - max(alike) < (1 - alike[0]) / 4
-    if is_shuffled or is_interleaved:
+    if is_shuffled or (alike[0] < 0.75 and 1 - max(alike) < (1 - alike[0]) / 4):
         yield Doubt(
             "The rows do not seem to be in time order, one episode after another, so the next row "
             "may not hold the next observation. Save 'next_observations'."
@@ -194,11 +189,7 @@ def lost_rewards(log: Arrays, source: Source) -> Doubts:
         return
     rewards = log["rewards"]
     surprise = np.abs(rewards - np.median(rewards[~is_lost]))
-    lost = np.where(rewards == 0, 0, surprise)[is_lost]
-    # Either those rows hold most of all the unusual reward, or most hold one that no other row has.
-    is_most = lost.sum() > surprise.sum() * (1 + is_lost.mean()) / 2
-    is_a_bonus = len(lost) > 1 and np.mean(lost > 2 * np.quantile(surprise[~is_lost], 0.99)) > 0.5
-    if is_most or is_a_bonus:
+    if (surprise * (rewards != 0))[is_lost].mean() > 2 * np.quantile(surprise[~is_lost], 0.99):
         yield Doubt(
             "An important reward would be lost, because the last row of a truncated episode has no "
             "next observation. Save 'next_observations' or, if the task ends there, 'terminals'."
@@ -247,25 +238,17 @@ def stray_values(log: Arrays, source: Source) -> Doubts:
 
 
 def next_observation_units(log: Arrays, source: Source) -> Doubts:
-    """Doubt next observations that lead on to the next row only once each column is rescaled."""
+    """Doubt next observations that move with the next row's observation, but do not equal it."""
     rows = np.flatnonzero(~is_marked_end(log)[:-1])[:100_000]
-    if len(rows) < 20:
-        return
-    claimed = log["next_observations"][rows].astype(float)
-    actual = log["observations"][rows + 1].astype(float)
-    columns = np.flatnonzero((claimed.std(axis=0) > 0) & (actual.std(axis=0) > 0))
-    claimed = claimed[:, columns]
-    actual = actual[:, columns]
-    standardized = (claimed - claimed.mean(axis=0)) / claimed.std(axis=0)
-    rescaled = actual.mean(axis=0) + standardized * actual.std(axis=0)
-    error = np.median(np.abs(claimed - actual), axis=0) / actual.std(axis=0)
-    rescaled_error = np.median(np.abs(rescaled - actual), axis=0) / actual.std(axis=0)
-    is_unlike = error > 0.01 + 3 * rescaled_error
-    if is_unlike.any() and (rescaled_error < 0.2).all():
-        yield Doubt(
-            "'next_observations' seems to be in other units than 'observations', in the columns "
-            f"{columns[is_unlike].tolist()} (from 0). Scale both in the same way."
-        )
+    pairs = zip(log["next_observations"][rows].T, log["observations"][rows + 1].T)
+    for column, (claimed, actual) in enumerate(pairs):
+        if len(rows) < 20 or not (np.ptp(claimed) and np.ptp(actual)):
+            continue
+        differs = np.median(np.abs(claimed - actual)) > 0.01 * actual.std(dtype=float)
+        if differs and np.corrcoef(claimed, actual)[0, 1] > 0.9:
+            seen = f"Column {column} (from 0) of 'next_observations' seems to be in other units"
+            yield Doubt(f"{seen} than the next row's observation. Scale both in the same way.")
+            return
 
 
 def simulator_units(log: Arrays, source: Source) -> Doubts:
@@ -278,7 +261,7 @@ def simulator_units(log: Arrays, source: Source) -> Doubts:
     high = source.env.action_space.high.ravel()
     slack = 1e-3 * (high - low)  # for actions at a bound that were saved in a lower precision
     outside = ((actions < low - slack) | (actions > high + slack)).mean(axis=0)
-    if outside.max() > 0.1:
+    if outside.mean() > 0.1 or outside.max() > 0.5:
         seen = f"{outside.max():.0%} of the actions in column {outside.argmax()} (from 0)"
         yield Doubt(f"{seen} are out of bounds, and would be clipped. {remedy}")
 
@@ -297,17 +280,5 @@ def simulator_units(log: Arrays, source: Source) -> Doubts:
         yield Doubt(f"{seen} {remedy}")
 
 
-DOUBTS_ABOUT_EPISODES: list[Callable] = [
-    padding,
-    resets,
-    misplaced_flags,
-    time_limits,
-    time_order,
-    lost_rewards,
-]
-DOUBTS_ABOUT_VALUES: list[Callable] = [
-    reused_arrays,
-    stray_values,
-    next_observation_units,
-    simulator_units,
-]
+ABOUT_EPISODES = [padding, resets, misplaced_flags, time_limits, time_order, lost_rewards]
+ABOUT_VALUES = [reused_arrays, stray_values, next_observation_units, simulator_units]

@@ -46,7 +46,7 @@ def convert(log: Arrays, time_limit: int | None) -> Arrays:
     steps = log["rewards"].shape[1]
     log = {key: array.reshape(-1, *array.shape[2:]) for key, array in log.items()}
     if "next_observations" not in log:
-        log |= find_next_observations(log, steps, is_by_episode)
+        add_next_observations(log, steps, is_by_episode)
     rows = len(log["rewards"])
     for key, array in log.items():
         require(len(array) == rows, f"'{key}' is {list(array.shape)}, but there are {rows} steps.")
@@ -86,8 +86,8 @@ def marked_ends(log: Arrays) -> np.ndarray:
     return (log["terminals"] | log.get("timeouts", False)).ravel()
 
 
-def find_next_observations(log: Arrays, steps: int, is_by_episode: bool) -> Arrays:
-    """Return each step's observation and its next one, which is in the row after it."""
+def add_next_observations(log: Arrays, steps: int, is_by_episode: bool) -> None:
+    """Take each step's next observation from the row after it."""
     obs = log["observations"]
     terminals = log["terminals"].ravel()
     is_stream_end = np.arange(len(terminals)) % steps == steps - 1
@@ -108,11 +108,15 @@ def find_next_observations(log: Arrays, steps: int, is_by_episode: bool) -> Arra
     # Each step's row among the observations must skip the final observations before it.
     has_final = is_end if finals == is_end.sum() else is_stream_end & (finals > 0)
     rows = np.arange(len(is_end)) + np.cumsum(has_final) - has_final
-    found = {"observations": obs[rows], "next_observations": obs[(rows + 1) % len(obs)]}
-    if not (finals and (finals == is_end.sum() or is_by_episode)):
-        # A terminal row is complete anyway, because its target does not use the next observation.
-        found["incomplete"] = is_end & ~has_final & ~terminals
-    return found
+    log["observations"] = obs[rows]
+    log["next_observations"] = obs[(rows + 1) % len(obs)]
+    if finals and (finals == is_end.sum() or is_by_episode):
+        return
+    # A terminal row is complete anyway, because its target does not use the next observation.
+    log["incomplete"] = is_end & ~has_final & ~terminals
+    is_new = (obs[rows] != obs[rows - 1]).reshape(len(rows), -1).any(axis=1)  # Padding repeats.
+    if is_end[is_new].sum() > 2 / 3 * is_new.sum():  # One-step episodes do not lead on.
+        log["next_observations"][terminals] = log["observations"][terminals]
 
 
 def leave_out_blanks(log: Arrays, steps: int) -> Arrays:
@@ -139,21 +143,9 @@ def leave_out_blanks(log: Arrays, steps: int) -> Arrays:
 
     if is_derived:
         log["incomplete"] |= np.roll(is_blank, -1) & ~log["terminals"].ravel()
-        mark_breaks(log, is_blank, steps)
     if is_blank.any():
         print(f"{is_blank.sum():,} of the {len(is_blank):,} rows are left out, as they are zeros.")
     return {key: array[~is_blank] for key, array in log.items()}
-
-
-def mark_breaks(log: Arrays, is_blank: np.ndarray, steps: int) -> None:
-    """Where the next row is surely unrelated, make a row's own observation its next one."""
-    obs = log["observations"]
-    is_stream_end = np.arange(len(obs)) % steps == steps - 1
-    is_unrelated = (is_stream_end | np.roll(is_blank, -1)) & log["incomplete"]
-    is_new = (obs != np.roll(obs, 1, axis=0)).reshape(len(obs), -1).any(axis=1)  # padding repeats
-    if (marked_ends(log) | is_stream_end)[is_new].sum() > 2 / 3 * is_new.sum():
-        is_unrelated = log["terminals"].ravel()  # most episodes have one step
-    log["next_observations"][is_unrelated] = obs[is_unrelated]
 
 
 def tidy(log: Arrays, env: Any) -> Arrays:

@@ -76,6 +76,9 @@ def choose_names(shapes: Shapes) -> dict[str, str]:
             if spelling(name) == spelling(candidate) and fits(key, name, names, shapes):
                 names.setdefault(key, name)
 
+    if {"terminals", "timeouts"} <= names.keys():
+        names.pop("dones", None)
+
     found = ", ".join(f"{name} {list(shapes[name])}" for name in list(shapes)[:12])
     for key in ["observations", "actions", "rewards", "terminals"]:
         require(

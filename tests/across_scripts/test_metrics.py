@@ -77,6 +77,7 @@ def test_diverging_q_is_warned_of_once(capsys):
     narrow = arrays(200, observations=obs[:-1], next_observations=obs[1:], terminals=np.zeros(200))
     narrow |= {"actions": np.full(200, 0.5), "rewards": np.ones(200)}
     fast = dict(gamma=0.9, tau=1.0, q_lr=0.01, policy_lr=0.01, num_critics=1, hidden_size=32)
+    fast |= dict(on_doubt="keep")  # its observations look standardised
     run(dataset=save(narrow, "narrow.npz"), cql_alpha=0.0, total_timesteps=501, **fast)
     assert capsys.readouterr().err.count("Q is above 10, the most that the rewards allow") == 1
 

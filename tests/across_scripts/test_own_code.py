@@ -1,5 +1,8 @@
 """The algorithms in someone else's program: other batches, other networks and other losses."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -106,34 +109,87 @@ def test_a_network_with_its_axes_swapped_is_refused():
 @pytest.mark.parametrize("blank", [torch.nan, torch.inf])
 def test_a_blank_after_a_termination_is_ignored_but_not_elsewhere(script, blank):
     def step_with(value, terminal):
-        agent, batch = small_case(script)
-        batch.next_obs[batch.terminals == terminal] = value
-        return agent.update(batch), agent.state_dict()
+        agent, data = small_case(script)
+        data.next_obs[data.terminals == terminal] = value
+        ((_, loss),) = script.train_steps(agent, data, 1)
+        return loss, agent.state_dict()
 
     torch.testing.assert_close(step_with(blank, 1), step_with(0, 1), rtol=0, atol=0)
-    assert not step_with(blank, 0)[0].isfinite()
+    with pytest.raises(ValueError, match="next_obs has a value that is not finite"):
+        step_with(blank, 0)
 
 
-def test_a_discrete_dataset_with_blanks_or_actions_from_1_is_refused():
-    agent, data = small_case(cql_atari)
-    with pytest.raises(ValueError, match="next_obs has NaN"):
-        next(cql_atari.train_steps(agent, data._replace(next_obs=data.obs * torch.nan), 1))
-    with pytest.raises(ValueError, match="actions must be 0 to 2, not 1 to 3"):
-        agent.update(data._replace(actions=1 + torch.arange(8) % 3))
+def in_the_loop(script, agent, data):
+    agent.steps = 5  # so that it is not the check of the first batch that finds the fault
+    next(script.train_steps(agent, data, 1))
+
+
+def in_a_loop_of_ones_own(script, agent, data):
+    agent.update(data)
 
 
 @both
-def test_the_average_follows_the_optimiser_in_a_loop_of_ones_own(script):
+@pytest.mark.parametrize("train", [in_the_loop, in_a_loop_of_ones_own])
+def test_values_that_would_spoil_training_are_refused_by_name(script, train):
+    for name in ["obs", "rewards", "next_obs", "terminals"]:
+        agent, data = small_case(script)
+        getattr(data, name)[2] = torch.nan
+        with pytest.raises(ValueError, match=f"^{name} has a value that is not finite"):
+            train(script, agent, data)
+
+    agent, data = small_case(script)
+    wrong = 1 + torch.arange(8) % 3 if script is cql_atari else 2 * data.actions.sign()
+    with pytest.raises(ValueError, match=r"actions must be (0 to 2, not 1 to 3|scaled .* reach 2)"):
+        train(script, agent, data._replace(actions=wrong))
+
+
+def test_critics_of_ones_own_may_take_observations_of_any_shape():
+    agent, data = small_case(cql_continuous)
+    agent.critics = nn.Identity()
+    boards = torch.ones(8, 3, 3)
+    blanks = boards.masked_fill(data.terminals[:, None, None] == 1, torch.nan)
+    checked = cql_continuous.checked_dataset(agent, data._replace(obs=boards, next_obs=blanks))
+    assert checked.next_obs[:, 0, 0].tolist() == [1, 0] * 4 and blanks.isnan().any()
+
+
+@both
+def test_act_uses_the_average_which_each_update_moves(script):
     agent, batch = agent_and_batch(script, policy_tau=0.5)
     name = "network" if script is cql_atari else "actor"
     trained, average = (getattr(agent, prefix + name).head.bias for prefix in ("", "averaged_"))
     head_start = 1 if script is cql_atari else 10
     expected = 0
     for step in range(1, 31):
-        agent(batch).backward()
-        agent.optimizer.step()
+        agent.update(batch)
         expected += np.clip(head_start / step, 0.5, 1) * (trained.detach() - expected)
     torch.testing.assert_close(average, expected, rtol=1e-5, atol=1e-8)
+
+    # Only the average now prefers Atari's last action, or the top of each action's range.
+    favoured = slice(10, None) if script is cql_atari else slice(2)
+    average.data[favoured] += 100
+    trained.data[favoured] -= 100
+    assert (agent.act(batch.obs) == (2 if script is cql_atari else 1)).all()
+
+
+def test_the_discrete_average_has_the_networks_running_statistics():
+    network = nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 4))
+    agent = cql_atari.CQL(4, cql_atari.Config(policy_tau=0.5), network=network)
+    batch = batch_of(100 + torch.randn(6, 3))
+    agent.update(batch)
+    torch.testing.assert_close(agent.averaged_network.state_dict(), network.state_dict())
+    assert agent.act(batch.obs).tolist() == network.eval()(batch.obs).argmax(dim=1).tolist()
+
+
+@both
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_of_an_agent_trains_as_the_original_does(script, duplicate):
+    agent, batch = agent_and_batch(script, policy_tau=0.1)
+    agent.update(batch)
+    twin = duplicate(agent)
+    for each in (agent, twin):
+        torch.manual_seed(0)
+        each.update(batch)
+    torch.testing.assert_close(twin.state_dict(), agent.state_dict(), rtol=0, atol=0)
 
 
 @both

@@ -23,6 +23,7 @@ from helpers import (
     as_flags,
     both,
     checkpoint,
+    import_file,
     metrics,
     run,
     save,
@@ -106,7 +107,7 @@ def test_a_finished_run_is_evaluated_again_and_a_changed_one_refused(script):
 def test_only_settings_that_leave_training_alone_may_change_on_resume(script):
     may_change = "total_timesteps eval_frequency eval_episodes eval_max_steps run_dir exp_name"
     may_change += " dataset cuda compile torch_deterministic keep_policies capture_video track"
-    may_change += " wandb_project_name wandb_entity"
+    may_change += " wandb_project_name wandb_entity on_doubt"
     run(script)
     for name, value in checkpoint()["args"].items():
         if name in may_change.split():
@@ -238,6 +239,41 @@ def test_a_run_that_came_and_went_while_the_data_loaded_is_not_overwritten():
 def test_a_file_system_without_locks_can_hold_a_run(monkeypatch):
     monkeypatch.setattr(fcntl, "flock", MagicMock(side_effect=OSError(errno.ENOSYS, "no locks")))
     assert run()["step"] == 4
+
+    # There, the lock is a file. Nothing shows whether a job on another machine still runs.
+    Path("run/run.lock").write_text("12345\nanother-node\n")
+    with pytest.raises(cql_continuous.UserError, match=r"killed, delete run/run\.lock"):
+        run(total_timesteps=6)
+
+
+def test_a_disk_that_refuses_locks_is_named(monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", MagicMock(side_effect=OSError(errno.ENOLCK, "no locks")))
+    with pytest.raises(cql_continuous.UserError, match=r"run/run\.lock.*\n.*--run-dir"):
+        run()
+
+
+@both
+def test_an_edited_copy_has_its_own_name_and_saves_a_list_an_optimiser_and_a_schedule(script):
+    source = Path(script.__file__).read_text(encoding="utf-8")
+    additions = {
+        "    batch_size: int =": "    sizes: list[int] = field(default_factory=lambda: [3])\n",
+        "from dataclasses import dataclass": "from dataclasses import field\n",
+        "        if args.compile:\n            compile_loss": (
+            "        self.second = torch.optim.Adam(self.optimizer.param_groups[0]['params'])\n"
+            "        self.schedule = torch.optim.lr_scheduler.StepLR(self.second, 3)\n"
+        ),
+        "        self.optimizer.zero_grad()": "        self.second.step(); self.schedule.step()\n",
+    }
+    for line, addition in additions.items():
+        assert source.count(line) == 1
+        source = source.replace(line, addition + line)
+    Path("mine.py").write_text(source, encoding="utf-8")
+    mine = import_file("mine.py")
+    for folder, steps in [("whole", 8), ("run", 4), ("run", 8)]:
+        settings = tiny_settings(script) | dict(run_dir=folder, total_timesteps=steps)
+        mine.main(mine.parse_args([*as_flags(settings), "--sizes", "8", "9"]))
+    assert_same_state("whole", "run")
+    assert checkpoint()["args"]["sizes"] == [8, 9] and checkpoint()["args"]["exp_name"] == "mine"
 
 
 @both

@@ -1,6 +1,7 @@
 """How flags, presets and saved runs combine, and which settings are refused."""
 
 import math
+import re
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -8,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, as_flags, both, run, tiny_settings
+import tyro
+from helpers import ROOT, arrays, as_flags, both, run, save, tiny_settings
 
 import cql_atari
 import cql_continuous as cql
+import cql_tabular
 
 
 def test_defaults_come_in_layers():
@@ -27,9 +30,9 @@ def test_defaults_come_in_layers():
 
 
 def test_a_flag_with_its_default_value_counts_as_given():
-    flags = "--env-id maze-demo --cql-lagrange --cql-alpha 5 --n_step=1 --no-layer-norm"
+    flags = "--env-id maze-demo --no-cql-resample --cql-alpha 5 --n_step=1 --no-layer-norm"
     args = cql.parse_args(flags.split())
-    assert (args.cql_lagrange, args.cql_alpha, args.cql_alpha_min) == (True, 5, 5)
+    assert (args.cql_resample, args.cql_alpha, args.weight_decay) == (False, 5, 0.3)
     assert (args.n_step, args.layer_norm, args.normalize_states) == (1, False, True)
     assert cql.parse_args(["--quick", "--exp-name", "layer-norm"]).layer_norm
     assert not cql.parse_args(["--no-normalize-states"]).normalize_states
@@ -146,3 +149,51 @@ def test_help_shows_every_flag_with_the_presets_defaults(capsys):
         cql.parse_args(["--env-id", "antmaze-umaze-v2", "-h"])
     text = capsys.readouterr().out
     assert "6.8" in text and all(cql.flag(name) in text for name in asdict(cql.Args()))
+
+
+@pytest.mark.parametrize("script", [cql, cql_atari, cql_tabular])
+def test_help_begins_with_commands_and_the_task_and_breaks_no_description(
+    script, monkeypatch, capsys
+):
+    monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setattr(sys, "argv", ["cql", "--help"])
+    with pytest.raises(SystemExit):
+        script.cli()
+    introduction, options = capsys.readouterr().out.split("--help", 1)
+    commands = re.findall(rf"(?m)^ +python {script.__name__}\.py(.*)", introduction)
+    assert len(commands) == 3 and re.search(r"--[\w-]+", options)[0] == "--env-id"
+    for command in commands:
+        tyro.cli(script.Args, args=command.split())
+    # tyro keeps the line breaks of a description, so each one must be a single line's comment.
+    source = Path(script.__file__).read_text(encoding="utf-8")
+    for name in asdict(script.Args()):
+        assert re.search(rf"(?m)^    {name}: .* = .*  # \w.*", source), name
+
+
+@pytest.mark.parametrize(("floor", "alpha"), [(None, 20), (5.0, 5), (50.0, 20)])
+def test_alpha_falls_below_its_start_only_if_the_floor_is_lowered(floor, alpha):
+    result = run(cql_alpha=20, cql_alpha_min=floor, q_lr=0.1, total_timesteps=30)
+    assert result["losses/cql_alpha"] == pytest.approx(alpha)
+
+
+def test_the_threshold_works_in_the_maze():
+    dataset = save(arrays(obs_dim=4, act_dim=2), "maze.npz")
+    settings = dict(env_id="maze-demo", dataset=dataset, n_step=1)
+    assert run(**settings)["losses/cql_alpha"] == 1
+    assert run(**settings, cql_threshold=-50, run_dir="low")["losses/cql_alpha"] > 1.001
+
+
+@pytest.mark.parametrize("env_id", ["hopper-demo", "maze-demo"])
+def test_quick_leaves_a_demo_as_it_is(env_id):
+    plain, quick = (asdict(cql.Args(env_id=env_id, quick=quick)) for quick in (False, True))
+    assert quick == plain | {"quick": True}
+
+
+def test_n_step_is_refused_where_no_row_follows_on_but_a_saved_run_continues(monkeypatch):
+    shuffled = save(arrays(obs_dim=3, next_observations=np.arange(60.0).reshape(20, 3)), "log.npz")
+    with pytest.raises(cql.UserError, match="--n-step 5 needs rows that follow on"):
+        run(dataset=shuffled, n_step=5)
+    with monkeypatch.context() as patch:  # as in the releases that ignored the flag
+        patch.setattr(cql, "check_n_step", lambda *_: None)
+        run(dataset=shuffled, n_step=5)
+    assert run(dataset=shuffled, total_timesteps=6)["step"] == 6

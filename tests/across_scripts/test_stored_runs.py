@@ -27,6 +27,16 @@ def copy_stored(script):
     shutil.copytree(ROOT / "tests/data/format-1" / script.__name__, ".", dirs_exist_ok=True)
 
 
+def as_released(script, folder, line):
+    """Those releases took Atari's predicted value from the trained network, not its average."""
+    agent, policy = script.load_agent(folder)
+    if script is not cql_atari or agent.averaged_network is None:
+        return line
+    policy.network = agent.network
+    estimate = script.evaluate(agent.args, agent, policy, folder)["eval/q_estimate"]
+    return line | {"eval/q_estimate": estimate}
+
+
 @pytest.mark.parametrize(("script", "folder", "is_early"), STORED)
 def test_a_stored_run_opens_and_continues_as_its_release_would_have(script, folder, is_early):
     copy_stored(script)
@@ -41,12 +51,14 @@ def test_a_stored_run_opens_and_continues_as_its_release_would_have(script, fold
     (last,) = metrics(folder)
     assert script.load_agent(folder)[0].steps == last["step"]
     again = script.main(script.parse_args(["--run-dir", folder]))
-    assert again["eval/q_estimate"] == pytest.approx(last["eval/q_estimate"], abs=1e-5)
+    estimate = as_released(script, folder, again)["eval/q_estimate"]
+    assert estimate == pytest.approx(last["eval/q_estimate"], abs=1e-5)
 
     continued = script.main(script.Args(run_dir=folder, total_timesteps=16))
     assert metrics(folder) == [last, continued]
     if folder != "run":  # the release itself went on to that step, and got these
         expected = json.loads(Path(folder, "at-step-16.json").read_text())
+        continued = as_released(script, folder, continued)
         assert {name: continued[name] for name in expected} == pytest.approx(expected, rel=1e-3)
 
 
@@ -59,7 +71,7 @@ def test_a_stored_run_keeps_its_scaling_and_gets_no_newer_preset():
     saved["args"]["env_id"] = "maze-demo"
     torch.save(saved, "quick/checkpoint.pt")
     args = cql_continuous.Args(env_id="maze-demo", run_dir="quick")
-    assert (args.n_step, args.weight_decay) == (1, 0)
+    assert (args.n_step, args.weight_decay, args.cql_alpha_min) == (1, 0, 5)
 
 
 def test_no_code_in_a_checkpoint_is_ever_run():

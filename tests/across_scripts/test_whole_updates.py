@@ -48,6 +48,7 @@ def noise_of_one_step(config):
     [
         {},
         dict(cql_threshold=-3.0),
+        dict(cql_alpha=20.0),
         dict(cql_alpha_min=0.0, cql_next_actions=False),
         dict(cql_threshold=1.4, cql_alpha_min=0.0, num_critics=3, critic_layers=1),
         dict(cql_variant="rho", max_backup=True),

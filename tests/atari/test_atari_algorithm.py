@@ -175,3 +175,4 @@ def test_the_averaged_network_plays_with_one_random_action_in_a_thousand(monkeyp
     agent.network.forward = lambda obs: -quantiles.expand(len(obs), 2, 2)
     result = cql.evaluate(args, agent, cql.Policy(agent), "run")
     assert result["eval/episodic_return"] == pytest.approx(0.001 * 500, rel=0.2)
+    assert result["eval/q_estimate"] == 1  # the trained network's is 2

@@ -4,6 +4,7 @@ import gzip
 import io
 import re
 import shutil
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -51,8 +52,7 @@ def test_the_real_bucket_files_have_their_stated_return_and_their_rewards_on_tim
     rewards = cql.load_array(column("reward", folder))
     ends = cql.load_array(column("terminal", folder)) == 1
     assert np.mean(cql.whole_returns(rewards, ends, ends, True)) == pytest.approx(-19.2, abs=0.05)
-    for stored in (rewards, np.roll(rewards, -1)):
-        np.testing.assert_array_equal(cql.align_pong_rewards(stored, ends), rewards)
+    assert rewards[ends].all()  # the last point ends the game
 
 
 def test_only_the_prefix_of_a_real_sized_checkpoint_is_unpacked(reference):
@@ -79,6 +79,17 @@ def test_the_real_rl_unplugged_episodes_have_their_stated_returns(reference):
         (66 + 29) / 2,
     )
     assert data.terminals.sum() == 2
+
+
+@pytest.mark.parametrize(("sample", "count"), [("rl_unplugged", 95), ("rl_unplugged_v2", 57)])
+def test_a_real_reward_is_in_the_transition_in_which_the_score_changes(reference, sample, count):
+    data, _ = load(9, env_id="Asterix", dataset=str(reference / sample), data_fraction=0.01)
+    rows = data.valid[data.terminals[data.valid] == 0]
+    score = data.frames[:, 73:77]  # the part of the screen that shows it
+    changes = (score[rows] != score[rows + 1]).any(dim=2).any(dim=1)
+    is_paid = data.rewards[rows] != 0
+    assert is_paid.sum() == count and changes[is_paid].all()
+    assert not changes.roll(1)[is_paid].all()  # as it would if the rewards were still a row early
 
 
 def test_stacks_are_zero_padded_and_each_frame_is_stored_once():
@@ -230,8 +241,31 @@ def test_the_demo_heeds_the_flags_that_choose_the_data():
 
 
 def test_a_game_that_the_host_lacks_is_named(server):
-    with pytest.raises(UserError, match=r"Gravitar/run_3-00000-of-00049 .*404"):
+    with pytest.raises(UserError, match=r"Gravitar/run_3-00000-of-00049 .*404.*46 games") as error:
         load(env_id="gravitar", data_run=3, data_fraction=0.01)
+    assert "Repeat" not in str(error.value) and len(server.requests) == 1
+
+
+def test_a_busy_host_is_asked_again_with_a_growing_delay_but_not_for_ever(
+    server, hosted, monkeypatch
+):
+    delays = []
+    monkeypatch.setattr(time, "sleep", delays.append)
+    server.faults = [429, 500, 503, 408]
+    assert load(data_fraction=0.001)[1].episodes == 20 and delays == [2, 4, 8]
+    server.faults = [503] * 20
+    with pytest.raises(UserError, match=r"Could not download .*503"):
+        load(data_fraction=0.001, num_checkpoints=2)
+
+
+def test_the_download_goes_through_the_users_proxy(server, hosted, monkeypatch):
+    # A proxy is asked for the whole address. Nothing listens at this one.
+    server.files = {"http://127.0.0.1:9/Pong/run_1-00000-of-00050": hosted[0]}
+    monkeypatch.setenv("ATARI_DATASET_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("http_proxy", server.url)
+    for name in ["NO_PROXY", "no_proxy"]:
+        monkeypatch.delenv(name, raising=False)
+    assert load(data_fraction=0.001)[1].episodes == 20
 
 
 def rename_as_d4rl_atari(folder, number, target):
@@ -276,12 +310,19 @@ def test_without_add_count_dopamines_own_buffers_differ_only_at_the_cursor(refer
     assert len(set(data.valid.tolist()) ^ set(truth.tolist())) <= 4
 
 
-@pytest.mark.parametrize("shift", [0, -1])
-def test_pongs_last_point_is_in_the_terminal_row(shift):
+@pytest.mark.parametrize("game", ["Pong", "Seaquest"])
+def test_an_episode_of_rl_unplugged_is_shifted_unless_it_ends_with_a_reward(game):
+    content, _ = shard([4, 3, 3], rewards=[[1, 0, -1, 0], [1, 0, -1], [0, 1, 0]])
+    data, stats = load(**write_shard(content), env_id=game)
+    assert data.rewards[data.valid].tolist() == [0, 1, 0, -1, 1, 0, -1, 0, 0, 1]
+    assert stats.mean_return == pytest.approx(1 / 3)
+
+
+def test_the_rewards_of_dqn_replays_layout_are_never_moved():
     write_dopamine(lengths=(5, 9, 20))
-    terminals = cql.load_array(column("terminal"))
-    save_gz(column("reward"), -np.roll(terminals, shift).astype("f4"))
-    np.testing.assert_array_equal(load(dataset="Pong")[0].rewards, -1.0 * terminals)
+    rewards = -np.roll(cql.load_array(column("terminal")), -1).astype("f4")
+    save_gz(column("reward"), rewards)
+    np.testing.assert_array_equal(load(dataset="Pong")[0].rewards, rewards)
 
 
 def test_a_users_own_log_is_read_whole_with_clipped_rewards_and_alpha_for_its_size():
@@ -361,7 +402,12 @@ def test_a_download_continues_after_a_cut_and_then_needs_no_network(server, host
 
 
 @pytest.mark.parametrize("content", [b"<html>Log in</html>", b""])
-def test_a_damaged_download_is_removed(server, content):
+def test_a_damaged_download_is_closed_and_then_removed(server, content, monkeypatch):
+    def unlink_as_on_windows(path, missing_ok, unlink=Path.unlink):
+        assert str(path) not in [file.path for file in psutil.Process().open_files()]
+        unlink(path)
+
+    monkeypatch.setattr(Path, "unlink", unlink_as_on_windows)
     server.files["/Pong/run_1-00000-of-00050"] = content
     with pytest.raises(UserError, match="has been removed"):
         load(data_fraction=0.001)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import arrays, load, save
 
-from cql_continuous import UserError
+from cql_utils import UserError
 
 
 def test_whole_episodes_are_ranked_by_return_and_an_unfinished_one_is_left_out():

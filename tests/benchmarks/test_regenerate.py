@@ -91,7 +91,7 @@ def test_a_d4rl_files_policy_gives_the_files_own_log_probabilities(reference, ro
         means, stds = zip(*map(policy.gaussian, file["observations"][:]))
         actions = file["actions"][:].astype(float)
         stored = file["infos/action_log_probs"][:]
-    log_slope = np.log(1 - actions**2 + 1e-6)  # the recorder added this constant
+    log_slope = np.log(1 - actions**2)
     ours = (norm.logpdf(np.arctanh(actions), means, stds) - log_slope).sum(axis=1)
     assert policy.squashed and np.median(np.abs(ours - stored)) < 1e-5
 

@@ -163,11 +163,11 @@ def test_each_loss_reaches_only_its_own_parameters():
         }
 
     assert reached(agent.critic_loss(batch, agent.actor(batch.obs))) == {"critics", "log_alpha"}
-    for cloning, expected in {False: {"actor", "log_entropy_weight"}, True: {"actor"}}.items():
-        assert (
-            reached(agent.actor_loss(batch, agent.actor(batch.obs), torch.tensor(cloning)))
-            == expected
-        )
+    assert reached(agent.actor_loss(batch, agent.actor(batch.obs))) == {
+        "actor",
+        "log_entropy_weight",
+    }
+    assert reached(cql.cloning_loss(batch, agent.actor(batch.obs))) == {"actor"}
 
 
 @pytest.mark.parametrize(("pointwise", "slope"), [(False, 0.0), (True, 1.0)])

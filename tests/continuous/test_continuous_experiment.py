@@ -40,9 +40,9 @@ def test_adroits_and_kitchens_presets_are_the_papers_with_a_floor():
         args = cql.Args(env_id=env_id)
         return args.cql_variant, args.cql_threshold, args.cql_alpha_min, args.max_backup
 
-    assert chosen("hammer-cloned-v1") == chosen("pen-human-v1") == ("rho", 5, 5, False)
+    assert chosen("hammer-cloned-v1") == chosen("pen-human-v1") == ("rho", 5, None, False)
     assert chosen("kitchen-mixed-v0") == ("h", 5, 2.5, True)
-    assert chosen("pen-v0") == chosen("D4RL/pen/human-v2") == ("h", 10, 5, False)
+    assert chosen("pen-v0") == chosen("D4RL/pen/human-v2") == ("h", 10, None, False)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_users_units_do_not_matter_and_only_a_constant_column_is_ignored():
 
 
 def test_d4rls_ids_add_the_published_constant_to_the_deviation():
-    log = arrays(20, 11, 3, next_observations=np.ones((20, 11)))
+    log = arrays(20, 11, 3, next_observations=np.arange(220).reshape(20, 11))
     run(env_id="hopper-medium-v2", dataset=save(log, "log.npz"))
     _, scale = cql.load_agent("run")
     np.testing.assert_allclose(scale.obs_std, log["observations"].std(axis=0) + 1e-3, rtol=1e-6)
@@ -126,7 +126,7 @@ def test_without_a_simulator_the_logs_ranges_are_the_bounds_and_are_printed_and_
     obs = np.arange(20 * 14).reshape(20, 14)
     run(env_id="none", dataset=save(arrays(observations=obs, actions=actions), "log.npz"))
     out = capsys.readouterr().out
-    assert "Actions: [20, 80] [-3, -3]" in out and "[11, 277] and 2 more" in out
+    assert "Actions: [20, 80] [-3, -3]" in out and "[12, 278] [13, 279]\n" in out
     stats = json.loads(Path("run/run.json").read_text())["dataset"]
     assert stats["action_ranges"] == [[20, 80], [-3, -3]]
     assert stats["observation_ranges"] == [[k, 266 + k] for k in range(14)]
@@ -147,6 +147,7 @@ def test_a_time_limit_does_not_stop_bootstrapping():
     log = arrays(100, observations=obs, next_observations=obs, rewards=np.ones(100))
     log |= {"terminals": np.zeros(100), "timeouts": np.arange(100) % 5 == 4}
     fast = dict(tau=0.2, q_lr=0.01, total_timesteps=500, batch_size=32, hidden_size=32)
+    fast |= dict(on_doubt="keep")  # there is only one state
     result = run(env_id="Toy-v0", dataset=save(log, "log.npz"), cql_alpha=0, gamma=0.9, **fast)
     assert result["losses/q_values"] == pytest.approx(10, abs=0.5)
 
@@ -282,6 +283,12 @@ def test_the_mirror_is_tried_first_and_a_failure_names_both_hosts(
         module.download("hopper-medium-v2")
     server.files[f"/origin/{NAME}"] = hosted
     assert module.download("hopper-medium-v2").read_bytes() == hosted
+
+
+def test_ants_files_have_no_checksum_since_d4rl_replaced_them(server):
+    server.files["/ant_medium-v2.hdf5"] = Path(save(arrays(), "a.hdf5")).read_bytes()
+    assert d4rl.download("ant-medium-v2").exists()
+    assert not [env_id for env_id in d4rl.CHECKSUMS if env_id.startswith("ant-")]
 
 
 def test_a_cut_download_with_no_checksum_is_not_kept(server):

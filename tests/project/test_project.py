@@ -39,7 +39,7 @@ def test_the_scripts_the_package_and_the_sweep_are_independent():
 
     assert ours("cql_atari.py") == ours("cql_tabular.py") == ours("benchmarks/sweep.py") == set()
     assert read("cql_continuous.py").count("import cql_utils") == 1
-    for path in (ROOT / "cql_utils").glob("*.py"):
+    for path in (ROOT / "cql_utils").rglob("*.py"):
         assert path.stem == "upgrade" or ours(path) <= {"cql_utils"}
 
 
@@ -63,6 +63,8 @@ def test_a_scripts_header_lists_what_it_imports_at_the_projects_versions(name):
     assert listed.items() <= {item.name: item.specifier for item in required}.items()
     libraries = imported_by(f"{name}.py") - sys.stdlib_module_names
     libraries -= {"cql_utils", "wandb", "moviepy"}  # these are optional
+    if "import cql_utils" in source:  # the header lets `uv run` use a copy of the package too
+        libraries.add("psutil")
     if "SummaryWriter" in source:
         libraries.add("tensorboard")
     packages = {"PIL": "pillow", "ale_py": "ale-py", "google": "protobuf"}

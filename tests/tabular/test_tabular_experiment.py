@@ -1,6 +1,7 @@
 """The experiment of cql_tabular.py: its datasets, its report and its figure."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -39,7 +40,10 @@ def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
     assert shares["CQL(H)'s policy, Eq. 1"] == 0
     held = [shares[f"CQL(H)'s policy, Eq. 2, {factor} x alpha"] for factor in (3, 10, 100)]
     assert shares["CQL(H)"] > held[0] > held[1] > 0.01 > held[2]
-    assert f"{shares['CQL(H)']:.1%}" in done.stdout
+    assert f"too high in {shares['CQL(H)']:.0%} of the visited states" in done.stdout
+    lines = done.stdout.splitlines()
+    tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8").splitlines()
+    assert len(lines) <= 30 and set(lines[2:-1]) <= set(tutorial)
 
     assert {row["verdict"] for row in results["guarantees"].values()} == {"holds"}
     refused = subprocess.run([*command, "--gamma", "2"], capture_output=True, text=True)
@@ -87,7 +91,7 @@ def test_the_shares_and_the_maps_count_each_datasets_own_states(monkeypatch):
     # Q-iteration also overestimates the states without data, which must not count.
     assert results["datasets"]["Q-iteration"]["states_overestimated"] <= 1
 
-    drawn = figures[0].axes[2].images[0].get_array().flatten()
+    drawn = figures[0].axes[3].images[0].get_array().flatten()
     expected = np.ma.masked_invalid(errors).mean(axis=0)
     np.testing.assert_allclose(drawn.filled(np.nan), expected.filled(np.nan), atol=1e-6)
 
@@ -95,8 +99,8 @@ def test_the_shares_and_the_maps_count_each_datasets_own_states(monkeypatch):
 def test_the_maps_show_a_lower_bound_beside_an_estimate_that_is_not_one():
     args = cql.Args(seed=2, num_datasets=1, cuda=False)
     problem = cql.Problem(args)
-    figure = cql.draw(problem, *cql.compare(problem, args), args.env_id)
-    learned, pointwise = (axes.images[0] for axes in figure.axes[2:4])
+    figure = cql.draw(problem, cql.compare(problem, args), [], args.env_id)
+    learned, pointwise = (axes.images[0] for axes in figure.axes[3:5])
     assert learned.get_array().min() < 0 < learned.get_array().max()
     assert pointwise.get_array().max() < 0
 
@@ -143,7 +147,7 @@ def test_the_method_labelled_alpha_0_is_the_limit_of_cql_h():
     problem = cql.Problem(args)
     assert (problem.data.behavior[problem.state_weights > 0] == 0).any()
     nearly = problem.values(*cql.cql_control(problem.data, 1e-12))
-    torch.testing.assert_close(cql.compare(problem, args)[0]["CQL(H) at alpha 0"][0], nearly)
+    torch.testing.assert_close(cql.compare(problem, args).values[cql.SOFTMAX][0], nearly)
 
 
 @pytest.mark.parametrize(
@@ -223,22 +227,44 @@ def test_the_printed_comparison_counts_wins_and_overestimates(capsys):
     def values(estimated, true):  # of one state, on each of five datasets
         return torch.tensor([estimated, true], dtype=torch.float64).T[:, :, None]
 
-    comparison = {
-        "CQL(H)": values([0, 0, 0, 0, 9], [5, 5, 5, 5, 5]),
-        "Rival": values([9, 9, 0, 9, 9], [6, 7, 8, 5, 1]),
-    }
-    cql.report_comparison(comparison, torch.ones(1).double(), torch.full((5, 1), True))
-    ours, rival = (line.split() for line in capsys.readouterr().out.splitlines()[-2:])
-    assert ours == ["CQL(H)", "0.000", "5.000", "0", "1", "20.0%"]
-    assert rival == ["Rival", "9.000", "6.000", "3", "4", "80.0%"]
+    methods = dict.fromkeys(cql.LABELS, values([0, 0, 0, 0, 0], [1, 1, 1, 1, 1]))
+    methods["CQL(H)"] = values([0, 0, 0, 0, 9], [5, 5, 5, 5, 5])
+    methods["Q-iteration"] = values([9, 9, 0, 9, 9], [6, 7, 8, 5, 1])
+    bounds = [cql.Bound(True, 2.0, True), cql.Bound(False, None, False)]
+    bounds += [cql.Bound(True, 4.0, True), cql.Bound(True, 3.0, False), cql.Bound(False, 40, True)]
+    comparison = cql.Comparison(methods, torch.full((5, 1), True), {cql.THEOREM_2: bounds})
+    returns = cql.summarize_returns(comparison, torch.ones(1).double())
+    cql.print_returns(returns)
+    cql.print_bounds(comparison.bounds, alpha=7.0)
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert "Q-iteration 9 6 3 of 5 4 of 5 80%" in lines and "CQL(H) 0 5 1 of 5 20%" in lines
+    assert lines[-3:] == [
+        "Theorem 3.2: Equation 2's V this run's: 7 3 of 5",
+        "enough for the theorem: 2 to 40.0 3 of 4",
+        "none is enough for it on 1 of the datasets",
+    ]
+    numbers = re.findall(r"\d+", " ".join(cql.conclusions(returns, comparison.bounds)))
+    assert numbers == ["9", "6", "0", "5", "6", "4", "5", "3", "5", "20"]
 
 
-def test_every_printed_claim_holds_and_fails_if_the_penalty_is_broken(monkeypatch):
+def test_each_bound_is_checked_at_the_alpha_that_is_printed_beside_it():
+    args = cql.Args(num_datasets=1, cuda=False)
+    results = cql.main(args)
+    assert results.keys() >= {"args", "returns", "guarantees", "alphas", "datasets"}
+    (bound,) = results["bounds"][cql.THEOREM_2]
+    problem = cql.Problem(args)
+    _, policy = cql.cql_control(problem.data, 10.0)
+    for alpha, verdict in [(10.0, bound["holds"]), (bound["asked_alpha"], bound["holds_if_asked"])]:
+        q, _ = cql.value(problem.data, policy, alpha)
+        assert verdict == (np.nanmax(errors_by_iteration(problem, q, policy)) < 0) == (alpha > 10)
+
+
+def test_every_claim_holds_and_fails_if_the_penalty_is_broken(monkeypatch):
     problem = cql.Problem(cql.Args(cuda=False))
     methods = {"CQL(H)": cql.cql_control(problem.data, problem.alpha)}
 
     def verdicts():
-        return [row["verdict"] for row in cql.report_guarantees(problem, methods).values()]
+        return [row["verdict"] for row in cql.study_guarantees(problem, methods).values()]
 
     assert verdicts() == ["holds"] * 5
     monkeypatch.setattr(cql, "cql_penalty", lambda *given, real=cql.cql_penalty: -real(*given))

@@ -104,6 +104,21 @@ def test_what_a_table_lacks_is_named(register, attributes, message):
         cql.main(register(**attributes))
 
 
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: gym.wrappers.TransformReward(env, lambda reward: 100 * reward),
+        lambda env: gym.wrappers.StickyAction(env, 0.5),
+        lambda env: type("Longer", (gym.wrappers.TimeLimit,), {})(env, 5),
+    ],
+)
+def test_a_wrapper_that_could_change_the_table_is_refused(wrap, monkeypatch):
+    spec = gym.envs.registration.EnvSpec("Own-v0", lambda: wrap(gym.make("FrozenLake-v1")))
+    monkeypatch.setitem(gym.registry, "Own-v0", spec)
+    with pytest.raises(cql.UserError, match=r"the wrapper (TransformReward|StickyAction|Longer)"):
+        cql.main(cql.Args("Own-v0"))
+
+
 def test_the_manuals_recipe_turns_transitions_into_a_model():
     page = ROOT / "docs/paper-and-practice.md"
     (recipe,) = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)

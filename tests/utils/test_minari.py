@@ -1,11 +1,14 @@
 """Minari's datasets, made locally."""
 
+import errno
+import fcntl
 import importlib
 import re
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import gymnasium as gym
 import minari
@@ -35,9 +38,10 @@ class Nested(Toy):
 gym.register("Nested-v0", f"{__name__}:Nested")
 
 
-def create(gym_id, dataset_id="toy-v0", keys=None, **options):
+def create(gym_id, dataset_id="toy-v0", keys=None, wrap=lambda env: env, **options):
     """Record two episodes of 6 steps, and return their observations as Gymnasium flattens them."""
-    env = gym.make(gym_id, max_episode_steps=6)
+    env = wrap(gym.make(gym_id, max_episode_steps=6))
+    env.action_space.seed(0)
     shown = gym.wrappers.FilterObservation(env, keys) if keys else env
     space = shown.observation_space
     buffers = []
@@ -98,12 +102,93 @@ def test_a_dataset_with_no_usable_environment_trains_without_one(env, capsys):
 
 
 @pytest.mark.parametrize("file", ["main_data.hdf5", "metadata.json"])
-def test_a_damaged_dataset_names_the_folder_to_delete(file):
+def test_a_damaged_dataset_is_named_and_neither_replaced_nor_to_be_deleted(file, monkeypatch):
     create("Pendulum-v1")
     path = Path("cache/toy-v0/data", file)
     path.write_bytes(path.read_bytes()[:100])
-    with pytest.raises(cql.UserError, match=re.escape(f"{path.parents[1]} exists, delete it")):
+    monkeypatch.setattr(minari.storage.hosting, "download_dataset", pytest.fail)
+    with pytest.raises(cql.UserError, match=re.escape(str(path.parents[1]))) as error:
         run(env_id="toy-v0", dataset=None)
+    assert " delete" not in str(error.value).lower() and path.stat().st_size == 100
+
+
+def test_a_dataset_from_a_newer_minari_asks_for_that_version():
+    create("Pendulum-v1")
+    path = Path("cache/toy-v0/data/metadata.json")
+    path.write_text(path.read_text().replace(f'"{minari.__version__}"', '"9.0.0"'))
+    with pytest.raises(UserError, match=r"Minari 9\.0\.0.*\n.*install that version"):
+        envs.make_env("toy-v0")
+
+
+@pytest.mark.parametrize(
+    "path", ["toy-v0", "cache/toy-v0", "cache/toy-v0/data", "cache/toy-v0/data/main_data.hdf5"]
+)
+def test_a_dataset_that_is_given_as_a_file_is_sent_to_env_id(path):
+    create("Pendulum-v1")
+    with pytest.raises(cql.UserError, match=r"is a Minari dataset\. Give its id as --env-id"):
+        run(dataset=path)
+
+
+def test_a_stored_render_mode_opens_no_window():
+    create("Pendulum-v1")
+    spec = gym.make("Pendulum-v1", render_mode="human").spec
+    minari.load_dataset("toy-v0").storage.update_metadata({"env_spec": spec.to_json()})
+    assert envs.make_env("toy-v0").render_mode is None
+    assert envs.make_env("toy-v0", render_mode="rgb_array").render_mode == "rgb_array"
+
+
+@pytest.mark.parametrize("wrap", [gym.wrappers.NormalizeObservation, gym.wrappers.NormalizeReward])
+def test_a_recording_through_running_statistics_is_trained_on_but_not_scored(wrap, capsys):
+    create("Pendulum-v1", wrap=wrap, eval_env=gym.make("Pendulum-v1"))
+    result = run(env_id="toy-v0", dataset=None)
+    assert "eval/episodic_return" not in result and wrap.__name__ in capsys.readouterr().out
+    assert cql.load_agent("run")[1].high == 2  # the simulator's bound, and not the dataset's
+
+
+class Gauge(Toy):
+    """It reads `offset`, plus noise in the given `unit`."""
+
+    def __init__(self, unit=1.0, offset=0.0):
+        super().__init__()
+        self.observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+        self.unit, self.offset = unit, offset
+
+    def step(self, action):
+        return self.offset + self.unit * self.np_random.random(1), 1.0, False, False, {}
+
+
+@pytest.fixture
+def create_gauge(monkeypatch):
+    def create_gauge(dataset_id="toy-v0", **options):
+        spec = gym.envs.registration.EnvSpec("Gauge-v0", f"{__name__}:Gauge", kwargs=options)
+        monkeypatch.setitem(gym.registry, spec.id, spec)
+        return create(spec.id, dataset_id)
+
+    return create_gauge
+
+
+@pytest.mark.parametrize(("dataset_id", "added"), [("toy-v0", 0), ("mujoco/toy-v0", 1e-3)])
+def test_only_a_benchmark_has_a_constant_added_to_its_deviation(create_gauge, dataset_id, added):
+    obs = create_gauge(dataset_id, unit=1e-6)
+    run(env_id=dataset_id, dataset=None)
+    assert cql.load_agent("run")[1].obs_std == pytest.approx(obs[:, :-1].std() + added, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [(dict(offset=5e7), "Subtract an offset"), (dict(unit=0.0), "never change.*\n.*--on-doubt")],
+)
+def test_ones_own_recording_has_its_values_checked(create_gauge, options, cause):
+    create_gauge(**options)
+    with pytest.raises(cql.UserError, match=cause):
+        run(env_id="toy-v0", dataset=None)
+
+
+def test_a_store_that_refuses_locks_is_named(monkeypatch):
+    create("Pendulum-v1")
+    monkeypatch.setattr(fcntl, "flock", MagicMock(side_effect=OSError(errno.ENOLCK, "no locks")))
+    with pytest.raises(UserError, match=r"toy-v0\.lock.*\n.*MINARI_DATASETS_PATH"):
+        envs.make_env("toy-v0")
 
 
 def test_a_missing_dataset_is_left_to_minari_to_download(monkeypatch):

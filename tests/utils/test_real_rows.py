@@ -3,6 +3,7 @@
 import math
 
 import behavior
+import h5py
 import mujoco
 import numpy as np
 import pytest
@@ -55,6 +56,25 @@ def test_locomotion_matches_d4rl_where_gymnasiums_v5_does_not(reference, env_id)
     print(f"{env_id}: {obs_error:.0e}, reward {reward_error:.0e}; v5 {v5_error:.0e}")
     assert obs_error < 2e-6 and reward_error < 2e-6 and v5_error > 1e-3
     assert all(ended == rows["terminals"][i] for i, _, _, ended in replay(env, rows))
+
+
+@pytest.mark.parametrize("robot", ["hopper", "walker2d", "halfcheetah", "ant"])
+def test_locomotion_matches_the_start_of_d4rls_own_file(reference, robot):
+    with h5py.File(reference / f"d4rl_files/{robot}_medium-v2.hdf5") as file:
+        rows = {key: file[key][:] for key in [*d4rl.KEYS, "infos/qpos", "infos/qvel"]}
+    env = envs.make_env(f"{robot}-medium-v2")
+    env.reset(seed=0)
+    errors = []
+    for i in range(1, 400, 4):  # the stored state is the one after each row's step
+        env.unwrapped.set_state(rows["infos/qpos"][i - 1], rows["infos/qvel"][i - 1])
+        obs, reward, *_ = env.step(rows["actions"][i])
+        errors.append(
+            [abs(obs - rows["next_observations"][i]).max(), abs(reward - rows["rewards"][i])]
+        )
+    obs_error, reward_error = np.median(errors, axis=0)
+    print(f"{robot}'s file: {obs_error:.0e}, reward {reward_error:.0e}")
+    assert obs_error < (1e-5 if robot == "ant" else 2e-6)
+    assert reward_error < (1e-3 if robot == "ant" else 1e-4)
 
 
 def test_the_door_demonstrations_are_scored_on_their_first_200_steps(reference):

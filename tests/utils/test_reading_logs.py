@@ -13,6 +13,8 @@ from helpers import arrays, load, save
 
 import cql_continuous as cql
 from cql_continuous import KEYS, UserError
+from cql_utils import datasets
+from cql_utils.own_logs import reading
 
 EPISODES, STEPS = 4, 200
 
@@ -185,20 +187,23 @@ def padded(episode, length, kind):
 @pytest.mark.parametrize("kind", ["zeros", "zeros, still terminal", "repeats", "the final state"])
 @pytest.mark.parametrize("left_out", [(), ("timeouts",), ("next_observations",)])
 @pytest.mark.parametrize("is_stacked", [False, True])
-def test_padding_is_left_out(kind, left_out, is_stacked):
+def test_padding_is_left_out_if_it_is_zeros_and_else_only_when_asked(kind, left_out, is_stacked):
     episodes = play("Hopper-v5", 30)
     length = max(len(episode["rewards"]) for episode in episodes) + 2
     log = without(join([padded(episode, length, kind) for episode in episodes]), *left_out)
     if is_stacked:
         log = {key: x.reshape(30, length, *x.shape[1:]) for key, x in log.items()}
-    data, stats = load(log)
+    if kind != "zeros":
+        with pytest.raises(UserError, match=r"look like padding.*\n.*keep.*--on-doubt drop"):
+            load(log)
+        assert load(log, on_doubt="keep")[1].transitions == 30 * length
+    data, stats = load(log, on_doubt="refuse" if kind == "zeros" else "drop")
     np.testing.assert_allclose(data.obs, join(episodes)["observations"], rtol=1e-6)
     assert stats.episodes == 30 and data.terminals.sum() == 30
 
 
-@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
-@pytest.mark.parametrize("saved", ["by time", "interleaved", "one more observation", "no next"])
-def test_no_transition_from_a_vector_environment_crosses_a_reset(mode, saved):
+def vector_log(mode, saved):
+    """A hundred steps of three pendulums, in a vector environment that resets them itself."""
     options = {"vectorization_mode": "sync", "vector_kwargs": {"autoreset_mode": mode}}
     envs = gym.make_vec("Pendulum-v1", 3, max_episode_steps=30, **options)
     envs.action_space.seed(0)
@@ -216,8 +221,17 @@ def test_no_transition_from_a_vector_environment_crosses_a_reset(mode, saved):
         del log["next_observations"]
     if saved == "one more observation":
         log["observations"] = np.concatenate([log["observations"], obs[None]])
+    return log
 
-    data, _ = load(log, "Pendulum-v1")
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+@pytest.mark.parametrize("saved", ["by time", "interleaved", "one more observation", "no next"])
+def test_no_transition_from_a_vector_environment_crosses_a_reset(mode, saved):
+    log = vector_log(mode, saved)
+    if mode == "NextStep" or saved in ("by time", "interleaved"):  # the others lack those rows
+        with pytest.raises(UserError, match=r"9 of the 300 rows.*look like resets"):
+            load(log, "Pendulum-v1")
+    data, _ = load(log, "Pendulum-v1", on_doubt="drop")
     # The pendulum's own law of motion, with the torque scaled to [-1, 1].
     speed = data.obs[:, 2] + 0.05 * (15 * data.obs[:, 1] + 6 * data.actions[:, 0])
     torch.testing.assert_close(data.next_obs[:, 2], speed.clamp(-8, 8), atol=1e-4, rtol=0)
@@ -230,9 +244,13 @@ def test_shuffled_transitions_have_a_return_only_if_both_flags_count_the_episode
     assert (stats.transitions, stats.episodes, stats.mean_return) == (800, None, None)
 
 
-def test_actions_out_of_bounds_are_clipped():
-    log = arrays(4, actions=np.array([-4, 0.5, 2, 0]), next_observations=np.ones((4, 2)))
-    assert load(log, "Toy-v0")[0].actions.flatten().tolist() == [-1, 0.5, 1, 0]
+def test_a_few_actions_out_of_bounds_are_clipped_and_many_only_when_asked():
+    actions = np.append([-4, 0.5, 2, 0], np.zeros(16))
+    assert load(arrays(actions=actions), "Toy-v0")[0].actions[:4, 0].tolist() == [-1, 0.5, 1, 0]
+    actions[3] = 7
+    with pytest.raises(UserError, match=r"15% of the actions .* out of bounds"):
+        load(arrays(actions=actions), "Toy-v0")
+    assert load(arrays(actions=actions), "Toy-v0", on_doubt="keep")[0].actions[3] == 1
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
@@ -307,30 +325,86 @@ def honest_log(rng):
     return {key: np.array(column) for key, column in zip(KEYS, zip(*rows))}
 
 
+def whole_or_doubted(log):
+    """Load a log, with --on-doubt keep if it raises a doubt, and tell whether it did."""
+    try:
+        return *load(log), False
+    except UserError as error:
+        assert "--on-doubt keep" in str(error)
+        return *load(log, on_doubt="keep"), True
+
+
 @pytest.mark.parametrize("first_seed", range(0, 300, 100))
-def test_no_honest_log_is_refused_warned_about_or_cut(first_seed, capsys):
+def test_no_honest_log_is_cut_and_keep_gives_back_every_row_that_is_not_zero(first_seed, capsys):
+    doubts = 0
     for seed in range(first_seed, first_seed + 100):
         log = honest_log(np.random.default_rng(seed))
-        data, stats = load(log)
+        data, stats, is_doubted = whole_or_doubted(log)
+        doubts += is_doubted
         np.testing.assert_array_equal(data.obs, log["observations"].astype("f4"), f"seed {seed}")
         assert stats.episodes == (log["terminals"] | log["timeouts"]).sum()
-        assert load(shuffled(log))[1].transitions == len(log["rewards"])
-        # Without next observations, the truncated rows go, which is refused if much is in them.
-        is_kept = ~log["timeouts"]
-        if is_kept.mean() > 0.75 and np.abs(log["rewards"]) @ (is_kept - 0.5) >= 0:
-            assert load(without(log, "next_observations"))[1].transitions == is_kept.sum(), seed
-    assert not capsys.readouterr().err
+
+        for variant in [shuffled(log), unfilled(log)]:
+            table = np.column_stack([variant[key] for key in KEYS])
+            data, _ = load(variant, on_doubt="keep")
+            assert table.any(axis=1).sum() <= len(data.obs)
+            ours = np.column_stack([data.obs, data.rewards, data.next_obs])
+            given = np.column_stack([variant[KEYS[k]] for k in (0, 2, 3)]).astype("f4")
+            np.testing.assert_array_equal(ours[ours.any(axis=1)], given[given.any(axis=1)])
+
+        # Without next observations, only the truncated rows go.
+        data, _, _ = whole_or_doubted(without(log, "next_observations"))
+        assert len(data.obs) == (~log["timeouts"]).sum(), seed
+    # These are the logs with heavy-tailed sensors, or with episodes in which nothing happens.
+    assert doubts <= 20 and not capsys.readouterr().err
 
 
-def test_real_samples_load_whole(reference):
+def test_a_shop_that_never_resets_keeps_its_deliveries():
+    rng = np.random.default_rng(0)
+    is_last = np.arange(600) % 60 == 59
+    stock = np.cumsum([[100, 100], *(60 * is_last[:, None] - rng.uniform(0.5, 1.5, (600, 2)))], 0)
+    log = arrays(600, observations=stock[:-1], next_observations=stock[1:])
+    data, _, is_doubted = whole_or_doubted(log | {"terminals": 0 * is_last, "timeouts": is_last})
+    assert is_doubted and (data.next_obs > data.obs).all(dim=1).sum() == 10
+
+
+@pytest.mark.parametrize(
+    "env_id",
+    [
+        "Pendulum-v1",
+        "MountainCarContinuous-v0",
+        "Hopper-v5",
+        "HalfCheetah-v5",
+        "Ant-v5",
+        "Humanoid-v5",
+        "Reacher-v5",
+        "InvertedPendulum-v5",
+    ],
+)
+def test_an_ordinary_gymnasium_log_raises_no_doubt(env_id):
+    env = gym.make(env_id, max_episode_steps=100)
+    env.action_space.seed(0)
+    log = join([cql.rollout(env, lambda _: env.action_space.sample(), k, 100) for k in range(12)])
+    for simulator in [env_id, "none"]:
+        assert load(log, simulator)[1].transitions == len(log["rewards"])
+        assert load(without(log, "next_observations"), simulator)[1].episodes == 12
+
+
+def test_real_samples_load_whole_and_raise_no_doubt(reference):
     ids = {"antmaze-umaze-v0": "antmaze-umaze-v2", "door-human-dapg": "door-human-v1"}
     ids |= {"hopper": "hopper-expert-v2", "walker2d": "walker2d-expert-v2", "ant": "Ant-v4"}
     paths = [*reference.glob("d4rl_rows/*.npz"), *reference.glob("mujoco_py/*.hdf5")]
     assert len(paths) == 11
     for path in paths:
-        (rows,) = cql.list_arrays(path)["rewards"]
+        (rows,) = reading.list_arrays(path)["rewards"]
         for env_id in [ids.get(path.stem, path.stem), "none"]:
-            assert load(path, env_id)[1].transitions == rows - 25 * ("door" in path.name)
+            answer = "refuse"
+            if env_id.endswith("expert-v2") and path.suffix == ".hdf5":  # saved before clipping
+                with pytest.raises(UserError, match=r"^\d+% of the actions .* out of bounds.*\nIf"):
+                    load(path, env_id)
+                answer = "keep"
+            _, stats = load(path, env_id, on_doubt=answer)
+            assert stats.transitions == rows - 25 * ("door" in path.name)
 
 
 def test_other_peoples_forms_of_one_log(reference):
@@ -374,6 +448,22 @@ def offset(log):
     return log | {key: log[key] + np.array([0, 5e7, 0]) for key in KEYS if "observations" in key}
 
 
+def overwritten(*keys):
+    """Every row of an episode holds its last observation, as if they all shared one array."""
+
+    def last(log):
+        return np.repeat(log["next_observations"][STEPS - 1 :: STEPS], STEPS, axis=0)
+
+    return changed(**dict.fromkeys(keys, last))
+
+
+def standardized(log):
+    mean, std = log["observations"].mean(axis=0), log["observations"].std(axis=0)
+    return log | {key: (log[key] - mean) / std for key in KEYS if "observations" in key}
+
+
+CERTAIN = {"no rewards", "empty", "only zeros", "a short array", "text", "NaN", "infinity", "masks"}
+CERTAIN |= {"no ends", "no ends, by time", "discounts as flags", "an offset", "an offset, unfilled"}
 REFUSED = {
     "no rewards": (lambda log: without(log, "rewards"), r"no 'rewards'.*actions \[800, 1\]"),
     "empty": (lambda log: {key: array[:0] for key, array in log.items()}, "empty"),
@@ -404,8 +494,14 @@ REFUSED = {
         "would be lost",
     ),
     "copies": (changed(next_observations=lambda log: log["observations"]), "is a copy"),
-    "scaled": (rescaled(1.2, 0), r"other units.*\[0, 1, 2\]"),
-    "shifted": (rescaled(1, np.array([0, 273, 0])), r"other units.*\[1\]"),
+    "scaled": (rescaled(1.2, 0), "Column 0 .* other units"),
+    "shifted": (rescaled(1, np.array([0, 273, 0])), "Column 1 .* other units"),
+    "one array": (overwritten("observations", "next_observations"), "never change"),
+    "one array for the next": (overwritten("next_observations"), "never change"),
+    "one array, no next": (no_next(overwritten("observations")), "never change"),
+    "a faulty reading": (at_row_7("observations", -99999), "row 7, .* column 0 .* -99999"),
+    "standardised": (standardized, "seem to be standardised"),
+    "doubled actions": (changed(actions=lambda log: 2 * log["actions"]), "out of bounds"),
     "degrees": (changed(actions=lambda log: np.degrees(log["actions"])), "out of bounds"),
     "unit actions": (changed(actions=lambda log: log["actions"] / 2), r"scaled to \[-1, 1\]"),
     "an offset": (offset, r"Column 1 .*Subtract an offset"),
@@ -414,10 +510,35 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("kind", REFUSED)
-def test_a_doubtful_log_is_refused_with_its_cause(log, kind):
+def test_a_wrong_or_doubtful_log_is_refused_with_its_cause(log, kind):
     vary, cause = REFUSED[kind]
-    with pytest.raises(UserError, match=cause):
+    with pytest.raises(UserError, match=cause) as refusal:
         load(vary(log), "Pendulum-v1")
+    assert ("--on-doubt keep" in str(refusal.value)) == (kind not in CERTAIN)
+    assert ("--on-doubt drop" in str(refusal.value)) == (kind == "a faulty reading")
+
+    # An answer cannot excuse what is certainly wrong, and dropping answers only for some rows.
+    for answer in ["keep", "drop"]:
+        if kind in CERTAIN or (answer == "drop" and kind != "a faulty reading"):
+            with pytest.raises(UserError, match=cause):
+                load(vary(log), "Pendulum-v1", on_doubt=answer)
+        else:
+            assert load(vary(log), "Pendulum-v1", on_doubt=answer)[1].transitions
+
+
+def test_one_refusal_shows_every_doubt_that_keep_would_settle(log):
+    log = at_row_7("observations", 1e4)(log) | {"actions": log["actions"] / 2}
+    with pytest.raises(UserError, match=r"(?s)stray value.*scaled to \[-1, 1\]"):
+        load(log, "Pendulum-v1")
+
+
+def test_dropping_stray_readings_of_two_sizes_leaves_out_just_the_rows_that_hold_them(log):
+    for row, value in [(7, -99999), (500, 999)]:
+        log["observations"][row, 2] = log["next_observations"][row - 1, 2] = value
+    columns, _ = datasets.load("none", None, save(log), on_doubt="drop")
+    np.testing.assert_array_equal(
+        columns[2], np.delete(log["rewards"], [6, 7, 499, 500]).astype("f4")
+    )
 
 
 def test_a_time_limit_among_real_terminations_needs_its_own_flag():
@@ -434,7 +555,7 @@ def test_a_time_limit_among_real_terminations_needs_its_own_flag():
 def test_a_stray_action_is_refused_only_where_it_would_become_a_bound(log):
     log = at_row_7("actions", 999)(log)
     assert load(log, "Pendulum-v1")[0].actions[7] == 1
-    with pytest.raises(UserError, match=r"row 7, column 0 .* is 999"):
+    with pytest.raises(UserError, match=r"row 7, .* column 0 .* actions, .* 999"):
         load(log)
 
 

@@ -1,7 +1,4 @@
-from pathlib import Path
-
 import pytest
-import report
 import slalom
 import torch
 
@@ -22,4 +19,3 @@ def test_the_filter_keeps_the_highest_returns():
 def test_cql_passes_more_gates_than_any_logged_episode():
     (gates,) = slalom.main(slalom.Args(seeds=(1,), only="CQL"))["CQL"]
     assert gates > 3
-    assert len(report.read_csv(Path("runs/slalom.csv"))["slalom", "CQL", 1]) == slalom.LENGTH
