@@ -1,7 +1,6 @@
-"""Stochastic policies that record data: fitted to a dataset, or read from a file of weights."""
+"""Stochastic policies that record data: read from a D4RL file, or from a file of weights."""
 
 import math
-import zipfile
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,8 +9,8 @@ from typing import Any
 
 import h5py
 import numpy as np
-import torch
-from torch import nn
+
+from cql_utils.errors import explain
 
 LAYERS = ["fc0", "fc1", "last_fc", "last_fc_log_std"]  # as in the DOPE benchmark (Fu et al. 2021)
 
@@ -42,59 +41,25 @@ class Behavior:
         return np.tanh(action) if self.squashed else action.clip(-1, 1)
 
 
-def load(path: Path) -> Behavior | None:
-    """Read the policy in a D4RL file or in one of DOPE's .npz files. Return None if it has none."""
-    if h5py.is_hdf5(path):
-        with h5py.File(path, locking=False) as file:
-            return from_arrays(file.get("metadata/policy", {}))
-    if zipfile.is_zipfile(path):
+def load(path: Path) -> Behavior:
+    """Read the policy in a D4RL file, or in one of the DOPE benchmark's .npz files."""
+    remedy = "Give one of D4RL's medium-v2 files, or an .npz file of weights in DOPE's layout."
+    with explain(f"Could not read a policy from {path}", remedy):
+        if h5py.is_hdf5(path):
+            with h5py.File(path, locking=False) as file:
+                return from_arrays(file["metadata/policy"])
         with np.load(path) as file:
             return from_arrays(file)
-    return None
 
 
-def from_arrays(arrays: Mapping[str, Any]) -> Behavior | None:
-    """Build a policy from arrays with the names that D4RL and DOPE use, if they are there."""
-    if "fc0/weight" not in arrays:
-        return None
+def from_arrays(arrays: Mapping[str, Any]) -> Behavior:
+    """Build a policy from arrays with the names that both D4RL and DOPE use."""
     return Behavior(
         weights=[np.asarray(arrays[f"{layer}/weight"], np.float32) for layer in LAYERS],
         biases=[np.asarray(arrays[f"{layer}/bias"], np.float32) for layer in LAYERS],
         relu=arrays["nonlinearity"][()] in ("relu", b"relu"),
         squashed=arrays["output_distribution"][()] in ("tanh_gaussian", b"tanh_gaussian"),
     )
-
-
-def fit(obs: torch.Tensor, actions: torch.Tensor, seed: int, steps: int = 5000) -> Behavior:
-    """Fit a tanh-Gaussian policy to actions in [-1, 1], by maximum likelihood."""
-    torch.manual_seed(seed)
-    shift = obs.mean(dim=0)
-    scale = obs.std(dim=0) + 1e-3
-    inputs = (obs - shift) / scale
-    unsquashed = actions.clamp(-0.999, 0.999).atanh()
-    first = nn.Linear(obs.shape[1], 128)
-    second = nn.Linear(128, 128)
-    mean = nn.Linear(128, actions.shape[1])
-    log_std = nn.Linear(128, actions.shape[1])
-    layers = [first, second, mean, log_std]
-    optimizer = torch.optim.Adam(nn.ModuleList(layers).parameters(), lr=1e-3, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        rows = torch.randint(len(obs), (256,))
-        hidden = second(first(inputs[rows]).relu()).relu()
-        normal = torch.distributions.Normal(
-            mean(hidden), log_std(hidden).exp(), validate_args=False
-        )
-        optimizer.zero_grad()
-        (-normal.log_prob(unsquashed[rows]).mean()).backward()
-        optimizer.step()
-        schedule.step()
-    with torch.no_grad():  # fold the standardisation into the first layer
-        first.weight.div_(scale)
-        first.bias.sub_(first.weight @ shift)
-    weights = [layer.weight.detach().numpy() for layer in layers]
-    biases = [layer.bias.detach().numpy() for layer in layers]
-    return Behavior(weights, biases)
 
 
 @dataclass

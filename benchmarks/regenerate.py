@@ -4,7 +4,7 @@
         --sources hopper_medium-v2.hdf5 --out runs/recorded/hopper_medium-v2.hdf5
 
 D4RL's medium-v2 files hold the policy that recorded them, so the result is a new sample of the same
-dataset. A source may also be a policy's weights, or a dataset to which a policy is then fitted.
+dataset. A source may also be an .npz file of a policy's weights, as in the DOPE benchmark.
 """
 
 import math
@@ -12,15 +12,15 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-import behavior
 import gymnasium as gym
 import h5py
 import numpy as np
-import torch
 import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from cql_utils import d4rl, datasets, envs, robots
+import behavior
+
+from cql_utils import d4rl, envs, robots
 from cql_utils.errors import UserError, require
 
 Episode = dict[str, np.ndarray]
@@ -29,22 +29,13 @@ Episode = dict[str, np.ndarray]
 @dataclass
 class Args:
     env_id: str  # the environment to record in, named as for cql_continuous.py
-    sources: tuple[Path, ...]  # files that each hold a dataset or a policy's weights
+    sources: tuple[Path, ...]  # files that each hold a policy
     out: Path  # the .hdf5 or .npz file to write
     shares: tuple[float, ...] = ()  # each source's share of the transitions; equal by default
     size: int = 1_000_000  # the number of transitions, which is rounded up to whole episodes
-    seed: int = 1  # the seed of the fit and of the episodes
-    on_doubt: str = "refuse"  # keep or drop the rows of a source that look wrong
+    seed: int = 1  # the seed of the episodes
     navigate: bool = False  # in AntMaze, steer the policy along the shortest path, as D4RL did
     rewarded_goal: tuple[float, float] | None = None  # in AntMaze, always reward this position
-
-
-def policy_from(source: Path, env: gym.Env, args: Args) -> behavior.Behavior:
-    """Load the policy that a file holds, or else fit one to the file's transitions."""
-    if policy := behavior.load(source):
-        return policy
-    (obs, actions, *_), _ = datasets.load(args.env_id, env, source, args.on_doubt)
-    return behavior.fit(torch.from_numpy(obs), torch.from_numpy(actions), args.seed)
 
 
 def record_episode(env: gym.Env, policy: behavior.Behavior, rng: np.random.Generator) -> Episode:
@@ -107,7 +98,7 @@ def main(args: Args) -> None:
     episodes = []
     with envs.make_env(args.env_id) as env:
         for source, share in zip(map(Path.expanduser, args.sources), shares / shares.sum()):
-            recorded = record(env, policy_from(source, env, args), share * args.size, args, rng)
+            recorded = record(env, behavior.load(source), share * args.size, args, rng)
             mean_return = np.mean([episode["rewards"].sum() for episode in recorded])
             print(
                 f"{source.name}: {len(recorded):,} episodes, mean return {mean_return:.1f}",

@@ -89,13 +89,16 @@ def test_tabular():
 
 @pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs torch's CUDA build")
 @pytest.mark.parametrize("renderer", ["osmesa", "egl"])
-def test_software_rendering_does_not_crash_triton(renderer, monkeypatch):
+@pytest.mark.parametrize("renders_first", [False, True])
+def test_software_rendering_does_not_crash_triton(renderer, renders_first, monkeypatch):
     monkeypatch.setenv("MUJOCO_GL", renderer)
     monkeypatch.delenv("PYOPENGL_PLATFORM", raising=False)
     render = "import mujoco; context = mujoco.GLContext(8, 8); context.make_current()"
     if subprocess.run([sys.executable, "-c", render], capture_output=True).returncode:
         pytest.skip(f"needs {renderer}")
     steps = [f"import sys; sys.path.insert(0, {str(ROOT)!r}); import cql_continuous as cql", render]
+    if renders_first:
+        steps.reverse()
     agent = "print(cql.CQL(1, 1, cql.Config()).act_dim); import triton; context.free()"
     assert python("-c", "\n".join([*steps, agent]))[0] == "1"
 

@@ -123,7 +123,7 @@ def leave_out_blanks(log: Arrays, steps: int) -> Arrays:
     """Leave out the rows that are zero throughout, unless the real rows may be joined to them."""
 
     def is_zero(key: str) -> np.ndarray:
-        return ~log[key].reshape(len(log[key]), -1).any(axis=1)
+        return np.count_nonzero(log[key].reshape(len(log[key]), -1), axis=1) == 0
 
     is_end = marked_ends(log)
     is_derived = "incomplete" in log  # each next observation was taken from the next row

@@ -139,8 +139,11 @@ def test_short_calls_of_the_loop_train_as_one_long_call(name):
 
 
 @deep
-def test_a_batch_has_whole_rows_from_all_of_the_data(name):
-    lesson, _, data = small_agent(name)
-    batch = lesson.sample(data, 200)
-    assert set(batch.rewards.tolist()) == set(data.rewards.tolist())
-    assert torch.equal(batch.next_obs, batch.obs + 1)
+def test_the_loop_draws_full_batches_of_whole_rows_from_all_of_the_data(name):
+    lesson, agent, data = small_agent(name)
+    seen = []
+    agent.update = seen.append
+    list(lesson.train_steps(agent, data, 20))
+    assert [len(batch.rewards) for batch in seen] == [agent.args.batch_size] * 20
+    assert {x for batch in seen for x in batch.rewards.tolist()} == set(data.rewards.tolist())
+    assert all(torch.equal(batch.next_obs, batch.obs + 1) for batch in seen)

@@ -117,6 +117,12 @@ def test_only_settings_that_leave_training_alone_may_change_on_resume(script):
             script.Run(script.Args(run_dir="run", **{name: other}))
 
 
+@both
+def test_a_folder_with_no_run_cannot_be_loaded(script):
+    with pytest.raises(script.UserError, match="nowhere has no checkpoint"):
+        script.load_agent("nowhere")
+
+
 def test_a_run_and_its_data_can_move():
     run()
     Path("run").rename("moved")

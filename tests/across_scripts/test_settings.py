@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import tyro
-from helpers import ROOT, arrays, as_flags, both, run, save, tiny_settings
+from helpers import ROOT, arrays, as_flags, both, run, save, tiny_settings, write_dopamine
 
 import cql_atari
 import cql_continuous as cql
@@ -49,6 +49,14 @@ def test_a_flag_with_its_default_value_counts_as_given():
 )
 def test_ataris_alpha_is_the_papers_for_the_amount_of_data(words, alpha):
     assert cql_atari.parse_args(words.split()).cql_alpha == alpha
+
+
+@pytest.mark.parametrize("given", [dict(env_id="breakout-demo"), dict(dataset="Pong")], ids=str)
+def test_ataris_quick_leaves_the_data_as_it_is(given):
+    write_dopamine()
+    plain, quick = (cql_atari.Args(quick=quick, **given) for quick in (False, True))
+    for name in ["dataset", "data_fraction", "num_checkpoints", "data_run"]:
+        assert getattr(quick, name) == getattr(plain, name)
 
 
 @pytest.mark.parametrize(("script", "title"), [(cql, "continuous actions"), (cql_atari, "Atari")])

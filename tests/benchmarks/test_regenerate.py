@@ -5,7 +5,6 @@ import h5py
 import numpy as np
 import pytest
 import regenerate
-import torch
 from helpers import arrays, save
 from scipy.stats import norm
 
@@ -13,25 +12,30 @@ import cql_continuous
 from cql_utils import UserError, d4rl, envs
 
 
-def test_a_fit_recovers_the_mean_and_the_noise_of_a_known_policy():
-    obs = 1000 + 50 * torch.randn(4000, 2)
-    actions = torch.tanh((obs[:, :1] - 1000) / 100 + 0.2 * torch.randn(4000, 1))
-    policy = behavior.fit(obs, actions, seed=0, steps=400)
-    rng = np.random.default_rng(0)
-    unsquashed = np.arctanh([policy.act(np.array([1050, 980]), rng) for _ in range(2000)])
-    assert unsquashed.mean() == pytest.approx(0.5, abs=0.04)
-    assert unsquashed.std() == pytest.approx(0.2, abs=0.03)
+def save_policy():
+    """A policy for three observations, whose action is tanh(N(1, 0.1)) whatever they are."""
+    shapes = {"fc0": (4, 3), "fc1": (4, 4), "last_fc": (1, 4), "last_fc_log_std": (1, 4)}
+    weights = {f"{layer}/weight": np.zeros(shape) for layer, shape in shapes.items()}
+    weights |= {"fc0/bias": np.zeros(4), "fc1/bias": np.zeros(4)}
+    weights |= {"last_fc/bias": np.ones(1), "last_fc_log_std/bias": np.log([0.1])}
+    return Path(save(weights | {"nonlinearity": "relu", "output_distribution": "tanh_gaussian"}))
 
 
-def test_recorded_data_is_reproducible_labelled_and_in_the_environments_units(monkeypatch):
-    monkeypatch.setattr(behavior, "fit", lambda *given, fit=behavior.fit: fit(*given, steps=200))
-    source = Path(save(arrays(80, 3, actions=np.random.default_rng(0).normal(1.5, 0.05, 80))))
+@pytest.mark.parametrize("name", ["data.npz", "data.hdf5"])
+def test_a_file_with_no_policy_is_named(name):
+    with pytest.raises(UserError, match=f"Could not read a policy from {name}"):
+        behavior.load(Path(save(arrays(), name)))
+
+
+def test_recorded_data_is_reproducible_labelled_and_in_the_environments_units():
+    source = save_policy()
     for name in ("first.npz", "second.npz"):
         regenerate.main(regenerate.Args("Pendulum-v1", (source,), Path(name), size=300))
     first, second = np.load("first.npz"), np.load("second.npz")
     assert all(np.array_equal(first[key], second[key]) for key in d4rl.KEYS)
     assert len(first["actions"]) == 400 and "data.npz" in str(first["regenerated_from"])
-    assert np.median(first["actions"]) == pytest.approx(1.5, abs=0.3)
+    unsquashed = np.arctanh(first["actions"] / 2)  # the pendulum's torque is at most 2
+    assert (unsquashed.mean(), unsquashed.std()) == pytest.approx((1, 0.1), abs=0.015)
 
 
 def direction_shown(position, goal, rng):

@@ -1,5 +1,7 @@
 """The code in the docs, run as it is printed."""
 
+import contextlib
+import io
 import re
 import shlex
 import textwrap
@@ -42,24 +44,68 @@ def block(page, words):
 
 def test_the_tutorials_excerpts_are_the_scripts_own_lines():
     excerpts = [text for text in python_blocks("tutorial") if text.startswith("# cql_")]
-    assert len(excerpts) == 9
+    assert len(excerpts) == 7
     for excerpt in excerpts:
         title, lines = excerpt.split("\n", 1)
         assert any(textwrap.indent(lines, " " * n) in read(title[2:]) for n in (4, 8, 12)), lines
 
 
-def test_the_pseudocode_links_to_the_lines_that_define_its_methods():
-    lines = [line.strip().partition("(")[0] for line in read("cql_continuous.py").splitlines()]
-    pattern = r"\[`(?:CQL\.)?(\w+)`\]\(\.\./cql_continuous\.py#L(\d+)\)"
-    links = re.findall(pattern, read("docs/tutorial.md"))
-    assert len(links) == 12
-    assert links == [(name, str(lines.index(f"def {name}") + 1)) for name, _ in links]
+@pytest.mark.parametrize("threshold", [10.0, -5.0])  # alpha rests on its floor, or else rises
+def test_the_tutorials_whole_update_agrees_with_the_scripts(threshold, request):
+    torch.set_default_dtype(torch.float64)
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
+    listing = {}
+    exec(block("tutorial", "def update("), listing)
+    assert listing["THRESHOLD"] == cql.Config.cql_threshold
+    listing["THRESHOLD"] = threshold
+    agent = cql.CQL(11, 3, cql.Config(cql_threshold=threshold))
+
+    def pairs_of_weights():
+        yield from zip(listing["actor"].parameters(), agent.actor.parameters(), strict=True)
+        for name in ["critics", "targets"]:
+            stacked = getattr(agent, name)
+            for k, critic in enumerate(listing[name]):
+                layers = zip(critic[::2], stacked.weights, stacked.biases, strict=True)
+                for layer, weights, biases in layers:
+                    yield layer.weight, weights[k]
+                    yield layer.bias, biases[k, :, 0]
+
+    for theirs, ours in pairs_of_weights():
+        theirs.data.copy_(ours.detach())
+    for _ in range(5):
+        obs, next_obs = torch.randn(2, 16, 11)
+        batch = cql.Batch(obs, torch.rand(16, 3), torch.randn(16), next_obs, torch.arange(16.0) % 2)
+        with torch.random.fork_rng([]):
+            listing["update"](*batch)
+        agent.update(batch)
+
+    scalars = [
+        (listing["log_alpha"], agent.log_alpha),
+        (listing["log_w"], agent.log_entropy_weight),
+    ]
+    for theirs, ours in [*pairs_of_weights(), *scalars]:
+        torch.testing.assert_close(theirs, ours, rtol=0, atol=1e-9)
+    assert (agent.log_alpha.exp() > 5.001) == (threshold < 0)
+
+
+def test_the_readme_says_how_many_lines_are_the_algorithm():
+    last_parts = {
+        "cql_tabular": "# --- That is CQL.",
+        "cql_continuous": "# --- SAC's networks.",
+        "cql_atari": "# --- For Atari only:",
+    }
+    for name, marker in last_parts.items():
+        (row,) = re.findall(rf"(?m)^\| \[`{name}\.py`.*", read("README.md"))
+        quoted = re.search(r"first (\d+) of ([\d,]+)", row).groups()
+        source = read(f"{name}.py")
+        lines = source.split(marker)[0].count("\n"), source.count("\n")
+        assert [int(x.replace(",", "")) for x in quoted] == pytest.approx(lines, rel=0.05)
 
 
 def test_each_exercise_changes_a_line_that_occurs_once_in_its_file():
     exercises = read("docs/tutorial.md").split("## 13.")[1]
     diffs = re.findall(r"```diff\n# (\S+)\n(.*?)```", exercises, re.DOTALL)
-    assert len(diffs) == 5
+    assert len(diffs) == 4
     for name, diff in diffs:
         (old_line,) = (line[1:] for line in diff.splitlines() if not line.startswith("+"))
         assert read(name).splitlines().count(old_line) == 1, old_line
@@ -82,6 +128,21 @@ def test_a_recipe_learns_below_a_pasted_algorithm_section(name):
     exec(recipe, vars(paste(name)))
 
 
+def test_a_pasted_agent_is_saved_and_reloaded_with_its_scaling():
+    lesson = vars(paste("cql_continuous"))
+    exec(
+        block("tutorial", "section of cql_continuous").replace("500):", "5):").split("assert")[0],
+        lesson,
+    )
+    trained = lesson["agent"]
+    saving, loading = block("tutorial", "torch.save").split("# Later")
+    exec(saving, lesson)
+    later = vars(paste("cql_continuous"))
+    exec(f"#{loading}", later)
+    assert later["agent"] is not trained and later["agent"].args == trained.args
+    assert torch.equal(later["push"], lesson["push"])
+
+
 def test_the_python_call_gets_the_presets_defaults(monkeypatch):
     monkeypatch.setattr(cql, "main", lambda args: args)
     names = {}
@@ -101,7 +162,8 @@ def test_from_a_csv_to_a_policy_that_beats_the_logged_controller(capsys):
     out, err = capsys.readouterr()
     assert "[0, 100]" in out and "Hint" not in out and "Warning" not in err
 
-    exec(use + to_onnx, names)
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")):  # as on Windows
+        exec(use + to_onnx, names)
     np.testing.assert_allclose(names["actions"][0], names["action"], rtol=1e-4)
     assert [path.name for path in Path().glob("policy.onnx*")] == ["policy.onnx"]
     exec(q_values, names)
