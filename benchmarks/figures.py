@@ -1,23 +1,27 @@
 """Draw the figures in docs/figures. Give some of their names to draw only those.
 
-    python benchmarks/figures.py mechanism headline
+    python benchmarks/figures.py mechanism robots
 
-The figures of trained agents come from the CSV files in benchmarks/curves.
+The figures of trained agents come from the CSV files in benchmarks/curves. The two small
+tasks of the tutorial are trained again.
 """
 
+import csv
 import sys
 from collections.abc import Callable
 from itertools import cycle
 from operator import itemgetter
 from pathlib import Path
 
-import slalom
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from report import Curve, by_seed, draw_band, read_csv, score
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
+import slalom
+
 import cql_continuous
 import cql_tabular
 
@@ -29,6 +33,7 @@ NO_PENALTY = "C3"
 BC = "C7"
 FILTERED_BC = "C2"
 NO_FLOOR = "C1"
+RHO = "C4"
 
 # The label and the colour of each variant in the grids of the mazes and the robots.
 METHODS = {
@@ -39,9 +44,6 @@ METHODS = {
 }
 # The score of each dataset, as remake.py prints it. A mixture has one for each half.
 DATASET_SCORES = {
-    "hopper-medium": [50.8],
-    "walker2d-medium": [41.4],
-    "halfcheetah-medium": [45.5],
     "hopper-medium-replay": [14.4],
     "walker2d-medium-replay": [10.9],
     "halfcheetah-medium-replay": [26.4],
@@ -105,7 +107,7 @@ def tabular_returns() -> Figure:
     args = cql_tabular.Args(cuda=False)
     problem = cql_tabular.Problem(args)
     figure = Figure(figsize=(9, 4), layout="constrained")
-    comparison, _ = cql_tabular.compare(problem, args)
+    comparison = cql_tabular.compare(problem, args)
     cql_tabular.draw_returns(figure.add_subplot(), problem, comparison)
     return figure
 
@@ -114,27 +116,37 @@ def tabular_errors() -> Figure:
     """Map each tabular method's error in every state, averaged over 20 datasets."""
     args = cql_tabular.Args(cuda=False)
     problem = cql_tabular.Problem(args)
-    comparison, visited = cql_tabular.compare(problem, args)
+    comparison = cql_tabular.compare(problem, args)
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     panel = figure.add_subfigure(figure.add_gridspec(1, 1)[0])
-    cql_tabular.draw_maps(panel, comparison, visited, args.env_id)
+    cql_tabular.draw_maps(panel, comparison, args.env_id)
     return figure
 
 
-def headline() -> Figure:
-    """Plot the learning curves on the three robots' replay buffers."""
-    curves = load("remade") | load("best-transitions")
-    figure = Figure(figsize=(10.5, 3.4), layout="constrained")
-    all_axes = figure.subplots(1, 3, sharey=True)
-    for axes, robot in zip(all_axes, ["Hopper", "Walker2d", "HalfCheetah"]):
-        dataset = f"{robot.lower()}-medium-replay"
-        for variant in ["CQL", "Filtered-BC", "SAC"]:
-            name, colour = METHODS[variant]
-            draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
-        axes.axhline(DATASET_SCORES[dataset][0], color="black", linestyle=":", label="the dataset")
-        axes.set(title=robot, ylabel="normalised score", xticks=[8_000, 16_000, 24_000])
-        axes.label_outer()
-    add_legend(figure, all_axes[0])
+def medium() -> Figure:
+    """Plot the runs on new recordings of D4RL's medium datasets, beside CORL's published score."""
+    quick = load("medium") | load("medium-lagrange") | load("medium-sac")
+    long = load("default-networks")
+    variants = METHODS | {"CQL(rho)": ("CQL(rho)", RHO), "No-floor": ("CQL, no floor", NO_FLOOR)}
+    del variants["Filtered-BC"]
+    with (ROOT / "benchmarks/published.csv").open(encoding="utf-8") as file:
+        published = {row["dataset"]: row["CORL CQL"] for row in csv.DictReader(file)}
+
+    figure = Figure(figsize=(10.5, 6), layout="constrained")
+    all_axes = figure.subplots(2, 3, sharey=True)
+    for (top, bottom), robot in zip(all_axes.T, ["Hopper", "Walker2d", "HalfCheetah"]):
+        dataset = f"{robot.lower()}-medium-v2"
+        for variant, (name, colour) in variants.items():
+            draw_band(top, quick[dataset, variant], score, color=colour, label=name)
+        draw_band(bottom, long[dataset, "CQL"], score, color=CQL)
+        top.set(title=f"{robot}, --quick", xticks=[8_000, 16_000, 24_000])
+        bottom.set(title=f"{robot}, the default networks", xticks=[50_000, 100_000, 150_000])
+        for axes in (top, bottom):
+            corl = float(published[dataset].split()[0])
+            axes.axhline(corl, color="black", linestyle=":", label="CORL's CQL, after a million")
+    for axes in all_axes[:, 0]:
+        axes.set_ylabel("normalised score")
+    add_legend(figure, all_axes[0, 0])
     return figure
 
 
@@ -155,8 +167,8 @@ def mazes() -> Figure:
 def robots() -> Figure:
     """Plot each method's learning curves, with a row for each kind of dataset."""
     curves = load("remade") | load("best-transitions")
-    figure = Figure(figsize=(10.5, 8), layout="constrained")
-    all_axes = figure.subplots(3, 3, sharex=True, sharey=True)
+    figure = Figure(figsize=(10.5, 5.6), layout="constrained")
+    all_axes = figure.subplots(2, 3, sharex=True, sharey=True)
     for axes, (dataset, data_scores) in zip(all_axes.flat, DATASET_SCORES.items()):
         for variant, (name, colour) in METHODS.items():
             draw_band(axes, curves[dataset, variant], score, color=colour, label=name)
@@ -213,7 +225,6 @@ def lagrange() -> Figure:
 
 def stitching() -> Figure:
     """Draw the slalom's logged episodes, and an episode from each seed of three methods."""
-    curves = load("slalom")
     torch.manual_seed(1)
     logged = slalom.record(episodes=20).obs[:, :, 1].tolist()
     panels = {"The dataset": list(zip(logged, cycle(["black", "purple"])))}  # the routes alternate
@@ -223,8 +234,10 @@ def stitching() -> Figure:
         "CQL": CQL,
     }
     for name, colour in colours.items():
-        paths = [[line["position"] for line in curve] for curve in curves["slalom", name]]
-        panels[name] = [(path, colour) for path in paths]
+        panels[name] = []
+        for seed in slalom.Args.seeds:
+            _, played = slalom.train_and_ski(name, seed, slalom.Args.steps)
+            panels[name].append((played.obs[0, :, 1].tolist(), colour))
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     for axes, (title, episodes) in zip(figure.subplots(1, 4, sharey=True), panels.items()):
@@ -244,7 +257,7 @@ FIGURES: dict[str, Callable[[], Figure]] = {
     "mechanism": mechanism,
     "tabular-returns": tabular_returns,
     "tabular-errors": tabular_errors,
-    "headline": headline,
+    "medium": medium,
     "mazes": mazes,
     "robots": robots,
     "atari": atari,

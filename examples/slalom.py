@@ -112,6 +112,14 @@ def methods(steps: int) -> dict[str, tuple[Config, float]]:
     }
 
 
+def train_and_ski(method: str, seed: int, steps: int) -> tuple[CQL, Batch]:
+    """Record a dataset, train one of the `methods` on it, and play 100 episodes with the agent."""
+    config, fraction = methods(steps)[method]
+    torch.manual_seed(seed)
+    agent = train(best_episodes(record(), fraction), config, steps)
+    return agent, ski(agent.act, episodes=100)
+
+
 def describe_values(agent: CQL, episodes: Batch) -> str:
     """Compare Q at the start with the discounted return that the episodes then earned."""
     predicted = predicted_value(agent, agent.actor, episodes.obs[:, 0])
@@ -123,16 +131,14 @@ def describe_values(agent: CQL, episodes: Batch) -> str:
 def main(args: Args) -> dict[str, list[float]]:
     """Print, and return, how many gates each method passes on average with each seed."""
     gates: dict[str, list[float]] = {}
-    for name, (config, fraction) in methods(args.steps).items():
+    for name in methods(args.steps):
         if args.only not in name:
             continue
         for seed in args.seeds:
-            torch.manual_seed(seed)
-            agent = train(best_episodes(record(), fraction), config, args.steps)
-            episodes = ski(agent.act, episodes=100)
+            agent, episodes = train_and_ski(name, seed, args.steps)
             passed = episodes.rewards.sum(dim=1).mean().item()
             gates.setdefault(name, []).append(passed)
-            values = "" if config.bc_steps else f"; {describe_values(agent, episodes)}"
+            values = "" if agent.args.bc_steps else f"; {describe_values(agent, episodes)}"
             print(f"{name}, seed {seed}: {passed:.1f} gates{values}", flush=True)
     return gates
 

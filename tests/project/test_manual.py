@@ -139,7 +139,7 @@ def test_a_pasted_agent_is_saved_and_reloaded_with_its_scaling():
     exec(saving, lesson)
     later = vars(paste("cql_continuous"))
     exec(f"#{loading}", later)
-    assert later["agent"] is not trained and later["agent"].args == trained.args
+    assert later["agent"] is not trained and vars(later["agent"].args) == vars(trained.args)
     assert torch.equal(later["push"], lesson["push"])
 
 
