@@ -33,8 +33,10 @@ def load(
     if path is not None:
         arrays = own_logs.load(path, env, on_doubt)
     else:
-        arrays = converting.tidy(load_arrays(env_id), env)
+        stored = load_arrays(env_id)
+        arrays = converting.tidy(stored, env)
         if is_own:  # Minari stores how episodes end, so only its values can be in doubt.
+            converting.check_precision(stored["observations"])
             source = checking.Source(env)
             arrays = checking.settle(arrays, source, checking.ABOUT_VALUES, on_doubt)
     remedy = "Save 'next_observations' or, if the task terminates there, set 'terminals'."

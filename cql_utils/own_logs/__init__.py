@@ -20,6 +20,7 @@ def load(path: str | Path, env: Any, on_doubt: str = "refuse") -> Arrays:
     """Return a file's complete transitions. `env` is the simulator, or None if there is none."""
     arrays = converting.separate_flags(reading.read(Path(path).expanduser()))
     source = checking.Source(env, "timeouts" in arrays, "next_observations" in arrays)
-    log = converting.convert(arrays, envs.time_limit(env))
-    log = converting.separate_environments(converting.tidy(log, env))
+    arrays = converting.convert(arrays, envs.time_limit(env))
+    log = converting.separate_environments(converting.tidy(arrays, env))
+    converting.check_precision(arrays["observations"])
     return checking.settle(log, source, checking.ABOUT_EPISODES + checking.ABOUT_VALUES, on_doubt)

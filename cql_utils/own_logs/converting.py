@@ -175,12 +175,12 @@ def tidy(log: Arrays, env: Any) -> Arrays:
             is_finite |= tidied["terminals"]  # the Bellman target does not use these
         row = tidied["row"][is_finite.argmin()]
         require(is_finite.all(), f"'{key}' is not finite in row {row}. Correct it.")
-    check_precision(log["observations"].reshape(rows, -1))
     return tidied
 
 
 def check_precision(obs: np.ndarray) -> None:
     """Refuse a column of observations whose changes would be lost in float32."""
+    obs = obs.reshape(len(obs), -1)
     obs = obs[obs.any(axis=1)]  # padding with zeros would hide how little a column varies
     if not obs.size:
         return

@@ -182,6 +182,8 @@ def test_ones_own_recording_has_its_values_checked(create_gauge, options, cause)
     create_gauge(**options)
     with pytest.raises(cql.UserError, match=cause):
         run(env_id="toy-v0", dataset=None)
+    create_gauge("D4RL/toy-v0", **options)  # a benchmark is not the user's to correct
+    assert run(env_id="D4RL/toy-v0", dataset=None)["step"] == 4
 
 
 def test_a_store_that_refuses_locks_is_named(monkeypatch):
