@@ -189,7 +189,11 @@ def lost_rewards(log: Arrays, source: Source) -> Doubts:
         return
     rewards = log["rewards"]
     surprise = np.abs(rewards - np.median(rewards[~is_lost]))
-    if (surprise * (rewards != 0))[is_lost].mean() > 2 * np.quantile(surprise[~is_lost], 0.99):
+    lost = np.where(rewards == 0, 0, surprise)[is_lost]
+    # Either those rows hold most of all the unusual reward, or most hold one that no other row has.
+    is_most = lost.sum() > surprise.sum() * (1 + is_lost.mean()) / 2
+    is_a_bonus = len(lost) > 1 and np.mean(lost > 2 * np.quantile(surprise[~is_lost], 0.99)) > 0.5
+    if is_most or is_a_bonus:
         yield Doubt(
             "An important reward would be lost, because the last row of a truncated episode has no "
             "next observation. Save 'next_observations' or, if the task ends there, 'terminals'."

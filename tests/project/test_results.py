@@ -10,7 +10,16 @@ import sweep
 from helpers import ROOT
 
 VARIANTS = {"CQL": "CQL", "Filtered BC": "Filtered-BC", "BC": "Cloning", "Offline SAC": "SAC"}
-GRIDS = {"The mazes": ["mazes", "mazes-best"], "The robots": ["remade", "best-transitions"]}
+GRIDS = {"The mazes": ["mazes", "mazes-best"], "Varied datasets": ["remade", "best-transitions"]}
+MEDIUM_GRIDS = ["medium", "medium-lagrange", "medium-sac", "default-networks"]
+MEDIUM_ROWS = {  # how each row of that table begins, with its grid and its variant
+    "CQL, `--quick`": ("medium", "CQL"),
+    "CQL, the default networks": ("default-networks", "CQL"),
+    "CQL(\N{GREEK SMALL LETTER RHO})": ("medium", "CQL(rho)"),
+    "CQL with no floor": ("medium-lagrange", "No-floor"),
+    "BC": ("medium", "Cloning"),
+    "Offline SAC": ("medium-sac", "SAC"),
+}
 
 
 def last_scores(grid):
@@ -31,7 +40,7 @@ def first_table(page, heading):
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
-@pytest.mark.parametrize("grid", [grid for grids in GRIDS.values() for grid in grids])
+@pytest.mark.parametrize("grid", [*MEDIUM_GRIDS, *(x for grids in GRIDS.values() for x in grids)])
 def test_the_curves_hold_every_run_of_their_grid(grid):
     planned = sweep.from_grid(grid)
     datasets = [dataset.partition("=")[0] for dataset in planned.datasets]
@@ -53,3 +62,28 @@ def test_a_table_of_results_gives_the_last_scores_of_the_curves(heading):
     assert quoted == {
         cell: [round(fmean(scores)), *map(round, scores)] for cell, scores in measured.items()
     }
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "count"),
+    [
+        ("README.md", "How it compares with published scores", 3),
+        ("docs/results.md", "D4RL's medium datasets", 6),
+    ],
+)
+def test_the_main_result_is_that_of_the_curves(page, heading, count):
+    rows = [row for row in first_table(page, heading) if "CORL" not in row["Method"]]
+    assert len(rows) == count
+    for row in rows:
+        ((grid, variant),) = (
+            x for start, x in MEDIUM_ROWS.items() if row["Method"].startswith(start)
+        )
+        means = []
+        for robot in ["Hopper", "Walker2d", "HalfCheetah"]:
+            run = (f"{robot.lower()}-medium-v2", variant)
+            scores = [x for key, x in sorted(last_scores(grid).items()) if key[:2] == run]
+            means.append(fmean(scores))
+            mean, *seeds = map(float, re.findall(r"-?[\d.]+", row[robot]))
+            assert mean == round(means[-1], 1)
+            assert seeds == ([round(x) for x in scores] if len(scores) > 1 else [])
+        assert float(row["Mean"].strip("*")) == round(fmean(means), 1)

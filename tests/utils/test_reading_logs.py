@@ -140,6 +140,11 @@ def test_without_next_observations_a_last_row_counts_only_in_the_return(log, var
     assert stats.episodes == 4 and stats.mean_return == pytest.approx(log["rewards"].sum() / 4)
 
 
+def test_a_rare_reward_raises_no_doubt_by_falling_in_one_truncated_row(log):
+    log["rewards"] = 1.0 * np.isin(np.arange(800), [50, 199, 250, 450, 650])
+    assert load(without(log, "next_observations"))[0].rewards.sum() == 4
+
+
 def test_one_loud_sensor_does_not_choose_the_time_axis(log):
     noise = np.random.default_rng(0).normal(0, 1000, 800)
     log = without(log, "next_observations") | {"observations": np.c_[log["observations"], noise]}
