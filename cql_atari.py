@@ -228,6 +228,8 @@ def train_steps(agent: CQL, data: "Batch | Replay", steps: int) -> Iterator[tupl
     """Train on the dataset, with no environment. Use it as `for step, loss in train_steps(...)`."""
     if isinstance(data, Replay):
         check_actions(agent, data.actions[data.valid])
+        if not (data.rewards + data.terminals)[data.valid].isfinite().all():
+            raise ValueError("rewards or terminals has a value that is not finite")
     else:
         check_shapes(agent, data)
         check_values(agent, data)
@@ -436,6 +438,8 @@ class Task:
 class Args(Config, Task):
     """Train CQL on a fixed dataset of an Atari game.
 
+    Here are three commands to try:
+
         python cql_atari.py --env-id breakout-demo
         python cql_atari.py --env-id Pong --quick
         python cql_atari.py --env-id Seaquest --data-fraction 0.1
@@ -454,7 +458,7 @@ class Args(Config, Task):
     seed: int = 1  # the seed of the networks, the batches and the evaluation
     cuda: bool = True  # use a GPU when there is one
     torch_deterministic: bool = True  # let cuDNN use only its deterministic algorithms
-    run_dir: str | None = None  # the output folder; if it has a checkpoint, that run is continued
+    run_dir: str | None = None  # the output folder, by default in runs/; a run there is continued
     exp_name: str = Path(globals().get("__file__", "cql")).stem  # a name for the output folder
     track: bool = False  # log to Weights & Biases
     wandb_project_name: str = "cql"  # the Weights & Biases project for --track
@@ -1177,6 +1181,8 @@ def plain_value(name: str, value: Any) -> Any:
     with explain(f"{flag(name)} cannot be {value!r}", "Check its type."):
         if hasattr(value, "item"):  # a number from NumPy or torch
             value = value.item()
+        if field.type == float | None and value is not None:
+            return float(value)
         if field.type not in (bool, int, float):
             return value
         converted = field.type(float(value))

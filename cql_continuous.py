@@ -47,13 +47,13 @@ class Config:
     """The algorithm's settings: CQL's, then SAC's, then extras that are not in the paper."""
 
     cql_variant: Literal["h", "rho", "var"] = "h"  # the penalty: CQL(H), CQL(rho) or CQL(var)
-    cql_alpha: float = 5.0  # the penalty's weight at the start; 0 gives plain offline SAC
-    cql_lagrange: bool = True  # raise alpha while the penalty is above the threshold, else lower it
-    cql_threshold: float = 10.0  # the largest penalty that the Lagrange update allows
-    cql_alpha_min: float | None = None  # let alpha fall to this; by default, not below its start
-    cql_num_actions: int = 10  # the penalty samples this many actions from each distribution
+    cql_alpha: float = 5.0  # alpha, the weight of the penalty or gap; 0 gives plain offline SAC
+    cql_lagrange: bool = True  # adjust alpha by the Lagrange update, but not below its floor
+    cql_threshold: float = 10.0  # the Lagrange update raises alpha while the gap is above this
+    cql_alpha_min: float | None = None  # lower alpha's floor to this, from its starting value
+    cql_num_actions: int = 10  # the penalty samples this many uniform and policy actions each
     cql_next_actions: bool = True  # CQL(H) also samples the policy's actions at the next state
-    cql_gap_min: float | None = None  # clip each transition's penalty from below at this value
+    cql_gap_min: float | None = None  # clip each transition's gap from below at this value
     cql_pointwise: bool = False  # do not push Q up on the dataset's actions (Equation 1)
 
     batch_size: int = 256  # the number of transitions in a gradient step
@@ -596,14 +596,16 @@ class Task:
 
     env_id: str = "hopper-medium-v2"  # the dataset and its simulator, as listed above
     dataset: str | None = None  # train on this .hdf5 or .npz file instead of the id's own dataset
-    on_doubt: Literal["refuse", "keep", "drop"] = "refuse"  # what to do if your data looks wrong
+    on_doubt: Literal["refuse", "keep", "drop"] = "refuse"  # what to do with rows that look wrong
     quick: bool = False  # train in minutes on a CPU, with extras that are not in the paper
-    paper: bool = False  # undo our departures from the paper; expect Q to diverge on locomotion
+    paper: bool = False  # use the paper's settings, with which we expect Q to diverge on robots
 
 
 @dataclass(init=False)
 class Args(Config, Task):
     """Train CQL on a fixed dataset, with continuous actions.
+
+    Here are three commands to try:
 
         python cql_continuous.py --env-id hopper-demo
         python cql_continuous.py --env-id hopper-medium-v2 --quick
@@ -617,6 +619,7 @@ class Args(Config, Task):
     - With --dataset: a Gymnasium id, or none if you have no simulator
 
     The defaults below include the preset of the --env-id that you give.
+    On your own data, tune --reward-scale and --cql-alpha first.
     """
 
     normalize_states: bool = True  # standardise observations by the dataset's mean and deviation
@@ -630,7 +633,7 @@ class Args(Config, Task):
     seed: int = 1  # the seed of the networks, the batches and the evaluation
     cuda: bool = True  # use a GPU when there is one
     torch_deterministic: bool = True  # let cuDNN use only its deterministic algorithms
-    run_dir: str | None = None  # the output folder; if it has a checkpoint, that run is continued
+    run_dir: str | None = None  # the output folder, by default in runs/; a run there is continued
     exp_name: str = Path(globals().get("__file__", "cql")).stem  # a name for the output folder
     track: bool = False  # log to Weights & Biases
     wandb_project_name: str = "cql"  # the Weights & Biases project for --track
@@ -1293,6 +1296,8 @@ def plain_value(name: str, value: Any) -> Any:
     with explain(f"{flag(name)} cannot be {value!r}", "Check its type."):
         if hasattr(value, "item"):  # a number from NumPy or torch
             value = value.item()
+        if field.type == float | None and value is not None:
+            return float(value)
         if field.type not in (bool, int, float):
             return value
         converted = field.type(float(value))

@@ -243,8 +243,8 @@ import tyro
 
 # --- Theorems 3.1 and 3.2. A `Problem`, defined below, holds a true MDP and a dataset's. ---
 
-THEOREM_1 = "Theorem 3.1: Equation 1's Q"
-THEOREM_2 = "Theorem 3.2: Equation 2's V"
+THEOREM_1 = "On Q, if it is only pushed down (Theorem 3.1)"
+THEOREM_2 = "On V, with CQL's penalty (Theorem 3.2)"
 ROUNDING = 1e-6  # values that differ by less than this count as equal
 
 
@@ -371,6 +371,8 @@ def alphas_needed(problem: "Problem", policy: Tensor, pointwise: bool) -> Alphas
 class Args:
     """Solve a small offline problem with and without CQL, and check the paper's theorems on it.
 
+    Here are three commands to try:
+
         python cql_tabular.py
         python cql_tabular.py --cql-alpha 100
         python cql_tabular.py --env-id FrozenLake-v1 --exact
@@ -404,12 +406,14 @@ def main(args: Args) -> dict[str, Any]:
     problem = Problem(args)
     data = "the true model" if args.exact else f"datasets of {args.dataset_size:,} transitions"
     print(f"Run: {args.env_id}, seed {args.seed}, from {data}")
-    quality = f"behaviour policy {args.behavior_quality:.0%} optimal"
-    print(f"Settings: alpha {problem.alpha:g}, gamma {args.gamma}, {quality}")
+    quality = f"behaviour policy random {1 - args.behavior_quality:.0%} of the time"
+    print(f"Settings: penalty weight alpha {problem.alpha:g}, gamma {args.gamma}, {quality}")
+    _, best = problem.values(*q_iteration(problem.true)) @ problem.start
+    print(f"The best possible policy earns a return of {number(best.item())}.")
 
     comparison = compare(problem, args)
     returns = summarize_returns(comparison, problem.start)
-    story = conclusions(returns, comparison.bounds)
+    story = conclusions(returns)
     print_returns(returns)
     print_bounds(comparison.bounds, problem.alpha)
     print("", *story, sep="\n")
@@ -501,8 +505,8 @@ POINTWISE = "CQL(H)'s policy, Eq. 1"
 LABELS = {  # the five methods, with their names in the report and the figure
     "Behaviour cloning": "Behaviour cloning",
     "Q-iteration": "Q-iteration",
-    WORST_CASE: WORST_CASE,
-    SOFTMAX: "The same, with a softmax policy",
+    WORST_CASE: "Q-iteration, tried actions only",
+    SOFTMAX: "Softmax policy, tried actions only",
     "CQL(H)": "CQL(H)",
 }
 
@@ -586,7 +590,8 @@ def softmax_q_iteration(data: Model) -> Solution:
     mask = unseen_mask(data)
 
     def improve(target: Tensor, last_q: Tensor) -> Solution:
-        return target, (target + mask).softmax(dim=1)
+        q = (last_q + target) / 2  # with whole steps, a softmax policy can oscillate for ever
+        return q, (q + mask).softmax(dim=1)
 
     return iterate(pessimistic(data), improve)
 
@@ -724,11 +729,10 @@ def number(x: float) -> str:
 def print_returns(returns: dict[str, dict]) -> None:
     """Print the median returns, and how often each method beats CQL(H) or overestimates."""
     count = len(returns["CQL(H)"]["true"])
-    row = "{:32}{:>10}{:>10}{:>16}{:>16}{:>16}".format
-    print()
-    print(row("Median return from the start", "", "", "earned more", "expected more", "states"))
-    title = f"over {count} dataset{'s' if count > 1 else ''}"
-    print(row(title, "expected", "earned", "than CQL(H)", "than it earned", "overestimated"))
+    row = "{:35}{:>10}{:>9}{:>15}{:>16}{:>15}".format
+    print("\nEach method learns a policy and predicts its return. These returns are medians.")
+    print(row("", "predicted", "earned", "earned more", "predicted more", "states"))
+    print(row("", "return", "return", "than CQL(H)", "than it earned", "overestimated"))
     for name, label in LABELS.items():
         estimated, true, share = returns[name].values()
         wins = f"{how_often_above(true, returns['CQL(H)']['true'])} of {count}"
@@ -739,44 +743,43 @@ def print_returns(returns: dict[str, dict]) -> None:
 
 def print_bounds(bounds: dict[str, list[Bound]], alpha: float) -> None:
     """Print on how many datasets each lower bound holds, beside the alpha of each check."""
-    row = "{:32}{:48}{:>20}".format
-    print("\nWe then evaluate CQL(H)'s policy again. Is the estimate below the true value?")
-    print(row("Lower bound", "alpha", "holds in all states"))
+    row = "{:47}{:41}{:>12}".format
+    print(
+        "\nCQL(H) is the main form of CQL. Are the values of its policy lower bounds on the truth?"
+    )
+    print(row("Lower bound, in every visited state", "checked at alpha", "holds on"))
     for name, checks in bounds.items():
         holds = sum(check.holds for check in checks)
-        print(row(name, f"this run's: {alpha:g}", f"{holds} of {len(checks)}"))
+        print(row(name, f"{alpha:g}, as in this run", f"{holds} of {len(checks)}"))
         asked = [check.asked_alpha for check in checks if check.asked_alpha is not None]
         if asked:
             holds = sum(check.holds_if_asked for check in checks)
-            alphas = number(min(asked))
-            if max(asked) > min(asked):
-                alphas += f" to {number(max(asked))}"
-            print(row("", f"enough for the theorem: {alphas}", f"{holds} of {len(asked)}"))
-        if len(asked) < len(checks):
+            alphas = f"each dataset's own (median {number(median(asked))})"
             print(
-                row("", f"none is enough for it on {len(checks) - len(asked)} of the datasets", "")
+                row("  with as much alpha as the theorem needs", alphas, f"{holds} of {len(asked)}")
             )
+        if len(asked) < len(checks):
+            print(f"  On {len(checks) - len(asked)} of the datasets, no alpha is enough for it.")
 
 
-def conclusions(returns: dict[str, dict], bounds: dict[str, list[Bound]]) -> list[str]:
-    """Say what Q-iteration and CQL(H) expected and earned, and where CQL's bound held."""
+def conclusions(returns: dict[str, dict]) -> list[str]:
+    """Say what Q-iteration and CQL(H) predicted and earned, and where CQL's bound held."""
 
     def outcome(name: str) -> str:
         estimated, true, _ = returns[name].values()
-        expected = number(median(estimated))
-        return f"{name} expected a return of {expected} and earned {number(median(true))}"
+        predicted = number(median(estimated))
+        return f"{name} predicted a return of {predicted} and earned {number(median(true))}"
 
     best_other = max(median(returns[name]["true"]) for name in LABELS if name != "CQL(H)")
     estimated, true, share = returns["CQL(H)"].values()
     count = len(true)
     held_at_start = count - how_often_above(estimated, true)
-    held_everywhere = sum(check.holds for check in bounds[THEOREM_2])
     return [
         f"{outcome('Q-iteration')}.",
         f"{outcome('CQL(H)')}, where the best other method earned {number(best_other)}.",
-        f"Its estimate was a lower bound at the start on {held_at_start} of {count} datasets, "
-        f"and in all visited states on {held_everywhere} of {count}.",
-        f"It was too high in {share:.0%} of the visited states.",
+        f"Its value was a lower bound in the start state on {held_at_start} of {count} datasets, "
+        f"and too high in {share:.0%} of states.",
+        "A bound is promised only where alpha outweighs the data's noise. See docs/tutorial.md.",
     ]
 
 
@@ -825,7 +828,7 @@ GRIDS = {16: (4, 4), 20: (4, 5), 48: (4, 12), 64: (8, 8), 500: (5, 5)}  # by num
 
 
 def draw(problem: Problem, comparison: Comparison, story: list[str], env_id: str) -> Any:
-    """Draw what each method expected and earned, and below that its error in every state."""
+    """Draw what each method predicted and earned, and below that its error in every state."""
     from matplotlib.figure import Figure  # only now, after `cli` has cleared MPLBACKEND
 
     figure = Figure(figsize=(11, 8.5), layout="constrained")
@@ -837,11 +840,11 @@ def draw(problem: Problem, comparison: Comparison, story: list[str], env_id: str
 
 
 def draw_returns(axes: Any, problem: Problem, comparison: Comparison) -> None:
-    """Draw an arrow for each method, from the median return that it expected to what it earned."""
+    """Draw an arrow for each method, from the median return that it predicted to what it earned."""
     for row, (name, colour) in enumerate(zip(LABELS, ["C7", "C3", "C1", "C9", "C0"])):
         estimated, true = (comparison.values[name] @ problem.start).T.tolist()
         axes.plot(true, [row + 0.25] * len(true), "|", color=colour, label="earned on one dataset")
-        axes.plot(median(estimated), row, "o", color=colour, fillstyle="none", label="expected")
+        axes.plot(median(estimated), row, "o", color=colour, fillstyle="none", label="predicted")
         axes.plot(median(true), row, "o", color=colour, label="earned")
         arrow = dict(arrowstyle="->", color=colour, shrinkA=5, shrinkB=5)
         axes.annotate("", (median(true), row), (median(estimated), row), arrowprops=arrow)
@@ -869,12 +872,13 @@ def draw_maps(panel: Any, comparison: Comparison, env_id: str) -> None:
     scale = SymLogNorm(linthresh=10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
     is_cliff = env_id.startswith("CliffWalking")
     key = "\nS is the start, C is the cliff and G is the goal." if is_cliff else ""
-    panel.suptitle(f"State by state: red ones are overestimated, and grey ones have no data.{key}")
+    panel.suptitle(f"Each state's mean error: red is too high, and grey has no data.{key}")
     all_axes = [panel.add_subplot(2, 2, index + 1) for index in range(len(names))]
     for axes, name, cells in zip(all_axes, names, maps.cpu().numpy()):
         image = axes.imshow(cells, aspect="auto", cmap="RdBu_r", norm=scale)
         share = share_overestimated(comparison.values[name], visited)
-        axes.set_title(f"{name}: too high in {share:.0%} of states", fontsize="medium")
+        label = LABELS.get(name, "CQL(H)'s policy, if Q is only pushed down")
+        axes.set_title(f"{label}: too high in {share:.0%} of cases", fontsize="medium")
         axes.set(xticks=[], yticks=[], facecolor="0.7")
         if is_cliff:
             for column, mark in enumerate("SCCCCCCCCCCG"):

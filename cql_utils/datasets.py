@@ -6,6 +6,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from gymnasium.spaces import Box
 
 from cql_utils import d4rl, envs, minari_data, own_logs
 from cql_utils.d4rl import KEYS, Arrays
@@ -30,6 +31,7 @@ def load(
     `on_doubt` is the answer if your own data looks wrong: "refuse", "keep" or "drop".
     """
     is_own = path is not None or minari_data.is_own_recording(env_id)
+    space = action_space(env_id, env)
     if path is not None:
         arrays = own_logs.load(path, env, on_doubt)
     else:
@@ -37,22 +39,26 @@ def load(
         arrays = converting.tidy(stored, env)
         if is_own:  # Minari stores how episodes end, so only its values can be in doubt.
             converting.check_precision(stored["observations"])
-            source = checking.Source(env)
+            source = checking.Source(env, space)
             arrays = checking.settle(arrays, source, checking.ABOUT_VALUES, on_doubt)
+    stats = episode_stats(arrays, envs.time_limit(env)) | task_stats(env_id, arrays)
+    if arrays["stray"].any():
+        arrays = {key: array[~arrays["stray"]] for key, array in arrays.items()}
     remedy = "Save 'next_observations' or, if the task terminates there, set 'terminals'."
     is_kept = ~arrays["incomplete"]
     require(is_kept.any(), f"Every row is the last of a truncated episode. {remedy}")
 
     obs = arrays["observations"]
     actions = arrays["actions"]
-    bounds = action_bounds(env_id, env, actions)
+    bounds = [actions.min(axis=0), actions.max(axis=0)]
+    if space is not None:
+        bounds = [space.low, space.high]
     low, high = (bound.ravel() for bound in bounds)
     scaled = (2 * actions.clip(low, high) - (high + low)) / np.where(high > low, high - low, 1)
     next_obs = arrays["next_observations"]
     next_obs = np.where(np.isfinite(next_obs), next_obs, obs)  # A terminal row's may be blank.
     columns = [obs, scaled, arrays["rewards"], next_obs, arrays["terminals"]]
 
-    stats = episode_stats(arrays, envs.time_limit(env)) | task_stats(env_id, arrays)
     stats["transitions"] = int(is_kept.sum())
     stats["action_bounds"] = [bound.tolist() for bound in bounds]
     # A file that stands in for a benchmark's dataset is scaled as that dataset would be.
@@ -65,16 +71,17 @@ def load(
     return [np.asarray(column[is_kept], np.float32) for column in columns], stats
 
 
-def action_bounds(env_id: str, env: Any, actions: np.ndarray) -> list[np.ndarray]:
-    """Return the lowest and the highest action: the simulator's bounds, or else the dataset's."""
+def action_space(env_id: str, env: Any) -> Any:
+    """Return the space of the simulator's actions, or None if no simulator is known."""
     if env is not None:
-        return [env.action_space.low, env.action_space.high]
+        return envs.checked_action_space(env_id, env)
     if minari_data.is_minari_id(env_id):
         dataset = minari_data.open_dataset(env_id)
-        space: Any = dataset.action_space
-        if minari_data.is_normalized(dataset) and space.is_bounded():  # Its simulator is known.
-            return [space.low, space.high]
-    return [actions.min(axis=0), actions.max(axis=0)]
+        space = dataset.action_space
+        # Such a recording is not scored, but its simulator's bounds still hold.
+        if minari_data.is_normalized(dataset) and isinstance(space, Box) and space.is_bounded():
+            return space
+    return None
 
 
 def load_arrays(env_id: str) -> Arrays:

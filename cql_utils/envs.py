@@ -39,15 +39,21 @@ def make_env(env_id: str, **kwargs: Any) -> Any:
 def make_own_env(env_id: str, **kwargs: Any) -> gym.Env:
     """Create a Gymnasium environment, and try one step, so that a fault shows before training."""
     env = gym.wrappers.FlattenObservation(gym.make(env_id, **kwargs))
-    space = env.action_space
-    if not isinstance(space, gym.spaces.Box) or np.abs([space.low, space.high]).max() >= 1e9:
-        raise UserError(f"{env_id} needs continuous actions with bounds, but has {space}.")
+    space = checked_action_space(env_id, env)
     remedy = "It must follow Gymnasium's interface, and its reward must be one number."
     with explain(f"Could not take a step in {env_id}", remedy):
         env.reset(seed=0)
         _, reward, _, _, _ = env.step((space.low + space.high) / 2)
         float(np.asarray(reward).item())
     return env
+
+
+def checked_action_space(env_id: str, env: gym.Env) -> gym.spaces.Box:
+    """Return a simulator's action space, and refuse one that cannot be scaled to [-1, 1]."""
+    space = env.action_space
+    if not isinstance(space, gym.spaces.Box) or np.abs([space.low, space.high]).max() >= 1e9:
+        raise UserError(f"{env_id} needs continuous actions with bounds, but has {space}.")
+    return space
 
 
 def make_d4rl_env(env_id: str, **kwargs: Any) -> gym.Env:

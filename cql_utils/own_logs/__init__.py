@@ -19,7 +19,8 @@ __all__ = ["NAMES", "load"]
 def load(path: str | Path, env: Any, on_doubt: str = "refuse") -> Arrays:
     """Return a file's complete transitions. `env` is the simulator, or None if there is none."""
     arrays = converting.separate_flags(reading.read(Path(path).expanduser()))
-    source = checking.Source(env, "timeouts" in arrays, "next_observations" in arrays)
+    space = None if env is None else env.action_space
+    source = checking.Source(env, space, "timeouts" in arrays, "next_observations" in arrays)
     arrays = converting.convert(arrays, envs.time_limit(env))
     log = converting.separate_environments(converting.tidy(arrays, env))
     converting.check_precision(arrays["observations"])

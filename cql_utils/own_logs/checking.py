@@ -19,6 +19,7 @@ class Source(NamedTuple):
     """What is known about a log besides its transitions."""
 
     env: Any  # its simulator, or None
+    action_space: Any  # the bounds to which actions are clipped, or None
     has_timeouts: bool = True  # these two are false if the file lacked that array
     has_next_observations: bool = True
 
@@ -28,7 +29,7 @@ class Doubt(NamedTuple):
 
     message: str
     rows: np.ndarray | None = None  # a flag for each row
-    are_steps: bool = False  # those rows are real steps, with a wrong next observation
+    mark: str = ""  # real steps are not removed, but get this flag, so that their rewards count
 
 
 Doubts = Iterator[Doubt]
@@ -41,24 +42,22 @@ def settle(log: Arrays, source: Source, checks: Sequence[Callable], on_doubt: st
         return log
     unsettled = []  # one answer settles them all, so the user must see them all
     for check in checks:
-        is_dropped = np.zeros(len(log["rewards"]), bool)
         for doubt in check(log, source):
             if doubt.rows is None or on_doubt == "refuse":
                 unsettled.append(doubt)
             else:
                 print(f"Dropping {doubt.rows.sum():,} rows. {doubt.message}")
-            if doubt.are_steps:  # their rewards still count in the dataset's return
-                log = log | {"incomplete": log["incomplete"] | doubt.rows}
-            elif doubt.rows is not None:
-                is_dropped |= doubt.rows
-        require(not is_dropped.all(), "Every row looks wrong. If not, add --on-doubt keep.")
-        if is_dropped.any():  # even if they are refused, or they would raise false doubts later
-            log = {key: array[~is_dropped] for key, array in log.items()}
+            if doubt.mark:
+                log = log | {doubt.mark: log[doubt.mark] | doubt.rows}
+            elif doubt.rows is not None:  # even if refused, they would raise false doubts later
+                log = {key: array[~doubt.rows] for key, array in log.items()}
     if not unsettled:
         return log
     answers = "If the data is right as it is, add --on-doubt keep."
     if all(doubt.rows is not None for doubt in unsettled):
         answers += " To leave those rows out, add --on-doubt drop."
+    elif any(doubt.rows is not None for doubt in unsettled):
+        answers += " To leave out the doubtful rows, correct the rest and add --on-doubt drop."
     raise UserError("\n".join([*(doubt.message for doubt in unsettled), answers]))
 
 
@@ -75,7 +74,8 @@ def padding(log: Arrays, source: Source) -> Doubts:
     obs = log["observations"]
     actions = log["actions"]
     is_idle = ~actions.any(axis=1)
-    is_zero = ~obs.any(axis=1) & is_idle & (log["rewards"] == 0)
+    is_zero = ~(obs.any(axis=1) & log["next_observations"].any(axis=1))
+    is_zero &= is_idle & (log["rewards"] == 0)
     stays = (obs == np.roll(obs, 1, axis=0)).all(axis=1)
     stays |= np.roll(leads_on(log), 1) & (obs == log["next_observations"]).all(axis=1)
     stays &= is_idle | (actions == np.roll(actions, 1, axis=0)).all(axis=1)
@@ -117,7 +117,7 @@ def resets(log: Arrays, source: Source) -> Doubts:
     if first_jumps and not log["rewards"][is_first].any():
         yield Doubt(f"{describe(log, is_first)} {seen}", is_first)
     elif is_truncated.any() and jump(is_last) > 1:
-        yield Doubt(f"{describe(log, is_truncated)} {seen}", is_truncated, are_steps=True)
+        yield Doubt(f"{describe(log, is_truncated)} {seen}", is_truncated, "incomplete")
 
 
 def misplaced_flags(log: Arrays, source: Source) -> Doubts:
@@ -224,7 +224,7 @@ def stray_values(log: Arrays, source: Source) -> Doubts:
     is_unused = (log["terminals"] | log["incomplete"])[:, None]
     next_obs = np.where(is_unused, obs, log["next_observations"])
     groups = {"observations": [obs, next_obs]}
-    if source.env is None:  # or else the simulator's bounds clip a stray action
+    if source.action_space is None:  # or else its bounds clip a stray action
         groups["actions"] = [log["actions"]]
     for key, arrays in groups.items():
         for column in range(arrays[0].shape[1]):
@@ -238,7 +238,8 @@ def stray_values(log: Arrays, source: Source) -> Doubts:
                 rows = (distances > rare[gaps[0]]).any(axis=0)
                 seen = f"{describe(log, rows)} have a stray value in column {column} (from 0)"
                 worst = values.flat[distances.argmax()]
-                yield Doubt(f"{seen} of the {key}, as far out as {worst:g}. Correct it.", rows)
+                seen += f" of the {key}, as far out as {worst:g}. Correct it."
+                yield Doubt(seen, rows, "stray")
 
 
 def next_observation_units(log: Arrays, source: Source) -> Doubts:
@@ -257,12 +258,12 @@ def next_observation_units(log: Arrays, source: Source) -> Doubts:
 
 def simulator_units(log: Arrays, source: Source) -> Doubts:
     """Doubt actions or observations that seem to be in other units than the simulator's."""
-    if source.env is None:
+    if source.action_space is None:
         return
     remedy = "Convert them to the simulator's units."
     actions = log["actions"]
-    low = source.env.action_space.low.ravel()
-    high = source.env.action_space.high.ravel()
+    low = source.action_space.low.ravel()
+    high = source.action_space.high.ravel()
     slack = 1e-3 * (high - low)  # for actions at a bound that were saved in a lower precision
     outside = ((actions < low - slack) | (actions > high + slack)).mean(axis=0)
     if outside.mean() > 0.1 or outside.max() > 0.5:
@@ -279,7 +280,7 @@ def simulator_units(log: Arrays, source: Source) -> Doubts:
     mean = log["observations"].mean(axis=0, dtype=float)
     std = log["observations"].std(axis=0, dtype=float)
     is_standard = (np.abs(mean) < 0.1) & (np.abs(std - 1) < 0.1)
-    if is_standard.sum() > 0.8 * np.count_nonzero(std):
+    if source.env is not None and is_standard.sum() > 0.8 * np.count_nonzero(std):
         seen = "The observations seem to be standardised, to a mean of 0 and a deviation of 1."
         yield Doubt(f"{seen} {remedy}")
 

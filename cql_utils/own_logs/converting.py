@@ -1,8 +1,9 @@
 """Convert a log in any layout to complete transitions, and refuse what is certainly wrong.
 
-Complete transitions have a row for each step, in an array for each of d4rl.KEYS and in two more.
-"incomplete" marks the last row of a truncated episode whose next observation is unknown, which
-counts in the dataset's return but is not trained on. "row" is each step's row in the user's file.
+Complete transitions have a row for each step, in an array for each of d4rl.KEYS and in three more.
+"row" is each step's row in the user's file. The other two flag steps that count in the dataset's
+return but are not trained on: "incomplete" the last row of a truncated episode whose next
+observation is unknown, and "stray" a row with a wrong value.
 """
 
 import math
@@ -127,8 +128,12 @@ def leave_out_blanks(log: Arrays, steps: int) -> Arrays:
 
     is_end = marked_ends(log)
     is_derived = "incomplete" in log  # each next observation was taken from the next row
-    is_blank = is_zero("observations") & is_zero("actions") & is_zero("rewards") & ~is_end
-    is_blank &= is_derived or is_zero("next_observations")
+    is_blank = is_zero("observations") & is_zero("actions") & is_zero("rewards")
+    if is_derived:  # a flag may truncate a buffer at its last row, even if that is unfilled
+        is_last = np.arange(len(is_end)) % steps == steps - 1
+        is_blank &= ~is_end | (is_last & log["incomplete"])
+    else:
+        is_blank &= ~is_end & is_zero("next_observations")
     require(not is_blank.all(), "The file holds only zeros.")
     streams = is_blank.reshape(-1, steps)
     is_tail = np.logical_and.accumulate(streams[:, ::-1], axis=1)[:, ::-1]
@@ -139,7 +144,8 @@ def leave_out_blanks(log: Arrays, steps: int) -> Arrays:
     starts_at_zero = is_blank[0] or (is_zero("observations") & ~is_blank).any()
     if starts_at_zero or leads_to_zero.any():  # zero is a real state, so only a tail is blank
         is_reached = (leads_to_zero.reshape(-1, steps)[:, :-1] & is_tail[:, 1:]).any(axis=1)
-        is_blank = (is_tail & ~is_reached[:, None]).ravel()
+        is_real = is_reached | is_end[steps - 1 :: steps]
+        is_blank = (is_tail & ~is_real[:, None]).ravel()
 
     if is_derived:
         log["incomplete"] |= np.roll(is_blank, -1) & ~log["terminals"].ravel()
@@ -163,7 +169,7 @@ def tidy(log: Arrays, env: Any) -> Arrays:
         )
 
     tidied = {"row": log.get("row", np.arange(rows)).reshape(rows)}
-    for key in ["terminals", "timeouts", "incomplete"]:
+    for key in ["terminals", "timeouts", "incomplete", "stray"]:
         tidied[key] = log.get(key, np.zeros(rows)).reshape(rows) != 0
     shapes = {"observations": [rows, obs_dim], "actions": [rows, act_dim], "rewards": [rows]}
     for key, shape in (shapes | {"next_observations": [rows, obs_dim]}).items():

@@ -124,6 +124,9 @@ def test_a_replay_is_sampled_at_its_valid_rows_and_no_others():
     frames = torch.zeros(12, 84, 84, dtype=torch.uint8)
     replay = lesson.Replay(frames, rows, rows, rows, torch.tensor([4, 9, 10]), torch.device("cpu"))
     assert set(lesson.sample(replay, 50).actions.tolist()) == {4, 9, 10}
+    agent = lesson.CQL(12, lesson.Config(num_channels=1))
+    with pytest.raises(ValueError, match="not finite"):
+        next(lesson.train_steps(agent, replay._replace(rewards=1 / (rows - 9)), 1))
 
 
 @deep

@@ -178,7 +178,7 @@ def test_help_begins_with_commands_and_the_task_and_breaks_no_description(
         assert re.search(rf"(?m)^    {name}: .* = .*  # \w.*", source), name
 
 
-@pytest.mark.parametrize(("floor", "alpha"), [(None, 20), (5.0, 5), (50.0, 20)])
+@pytest.mark.parametrize(("floor", "alpha"), [(None, 20), (5.0, 5), ("1e1", 10), (50.0, 20)])
 def test_alpha_falls_below_its_start_only_if_the_floor_is_lowered(floor, alpha):
     result = run(cql_alpha=20, cql_alpha_min=floor, q_lr=0.1, total_timesteps=30)
     assert result["losses/cql_alpha"] == pytest.approx(alpha)

@@ -40,10 +40,10 @@ def test_the_command_line_of_a_lone_copy_teaches_what_the_tutorial_says():
     assert shares["CQL(H)'s policy, Eq. 1"] == 0
     held = [shares[f"CQL(H)'s policy, Eq. 2, {factor} x alpha"] for factor in (3, 10, 100)]
     assert shares["CQL(H)"] > held[0] > held[1] > 0.01 > held[2]
-    assert f"too high in {shares['CQL(H)']:.0%} of the visited states" in done.stdout
+    assert f"too high in {shares['CQL(H)']:.0%} of states" in done.stdout
     lines = done.stdout.splitlines()
     tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8").splitlines()
-    assert len(lines) <= 30 and set(lines[2:-1]) <= set(tutorial)
+    assert len(lines) <= 30 and set(lines[3:-1]) <= set(tutorial)
 
     assert {row["verdict"] for row in results["guarantees"].values()} == {"holds"}
     refused = subprocess.run([*command, "--gamma", "2"], capture_output=True, text=True)
@@ -165,6 +165,12 @@ def test_no_guarantee_fails_where_its_conditions_are_met(env_id, settings):
         assert applies or not settings.get("exact")
 
 
+def test_the_softmax_baseline_reaches_its_fixed_point_where_whole_steps_would_oscillate():
+    data = cql.Problem(cql.Args("random", seed=2, cuda=False)).data
+    q, policy = cql.softmax_q_iteration(data)
+    torch.testing.assert_close(cql.backup(cql.pessimistic(data), q, policy), q)
+
+
 def test_an_episode_ends_at_a_terminal_state():
     problem = cql.Problem(cql.Args("CliffWalking-v1", exact=True))
     best = problem.values(*cql.q_iteration(problem.true))[1] @ problem.start
@@ -239,12 +245,12 @@ def test_the_printed_comparison_counts_wins_and_overestimates(capsys):
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert "Q-iteration 9 6 3 of 5 4 of 5 80%" in lines and "CQL(H) 0 5 1 of 5 20%" in lines
     assert lines[-3:] == [
-        "Theorem 3.2: Equation 2's V this run's: 7 3 of 5",
-        "enough for the theorem: 2 to 40.0 3 of 4",
-        "none is enough for it on 1 of the datasets",
+        "On V, with CQL's penalty (Theorem 3.2) 7, as in this run 3 of 5",
+        "with as much alpha as the theorem needs each dataset's own (median 3.5) 3 of 4",
+        "On 1 of the datasets, no alpha is enough for it.",
     ]
-    numbers = re.findall(r"\d+", " ".join(cql.conclusions(returns, comparison.bounds)))
-    assert numbers == ["9", "6", "0", "5", "6", "4", "5", "3", "5", "20"]
+    numbers = re.findall(r"\d+", " ".join(cql.conclusions(returns)))
+    assert numbers == ["9", "6", "0", "5", "6", "4", "5", "20"]
 
 
 def test_each_bound_is_checked_at_the_alpha_that_is_printed_beside_it():

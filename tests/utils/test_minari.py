@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest.mock import MagicMock
 
 import gymnasium as gym
+import h5py
 import minari
 import numpy as np
 import pytest
@@ -130,9 +131,7 @@ def test_a_dataset_that_is_given_as_a_file_is_sent_to_env_id(path):
 
 
 def test_a_stored_render_mode_opens_no_window():
-    create("Pendulum-v1")
-    spec = gym.make("Pendulum-v1", render_mode="human").spec
-    minari.load_dataset("toy-v0").storage.update_metadata({"env_spec": spec.to_json()})
+    create("Pendulum-v1", env=gym.make("Pendulum-v1", render_mode="human").spec)
     assert envs.make_env("toy-v0").render_mode is None
     assert envs.make_env("toy-v0", render_mode="rgb_array").render_mode == "rgb_array"
 
@@ -143,6 +142,11 @@ def test_a_recording_through_running_statistics_is_trained_on_but_not_scored(wra
     result = run(env_id="toy-v0", dataset=None)
     assert "eval/episodic_return" not in result and wrap.__name__ in capsys.readouterr().out
     assert cql.load_agent("run")[1].high == 2  # the simulator's bound, and not the dataset's
+
+    with h5py.File("cache/toy-v0/data/main_data.hdf5", "r+") as file:
+        file["episode_0/actions"][:] = 9
+    with pytest.raises(cql.UserError, match="out of bounds"):
+        run(env_id="toy-v0", dataset=None, run_dir="other")
 
 
 class Gauge(Toy):

@@ -13,6 +13,7 @@ from helpers import arrays, load, save
 
 import cql_continuous as cql
 from cql_continuous import KEYS, UserError
+from cql_utils import UserError as PackageError
 from cql_utils import datasets
 from cql_utils.own_logs import reading
 
@@ -205,6 +206,26 @@ def test_padding_is_left_out_if_it_is_zeros_and_else_only_when_asked(kind, left_
     data, stats = load(log, on_doubt="refuse" if kind == "zeros" else "drop")
     np.testing.assert_allclose(data.obs, join(episodes)["observations"], rtol=1e-6)
     assert stats.episodes == 30 and data.terminals.sum() == 30
+
+
+def test_zeros_that_pad_after_a_final_observation_are_dropped_with_it():
+    episodes = play("Hopper-v5", 30)
+    length = max(len(episode["rewards"]) for episode in episodes) + 2
+    log = {key: [] for key in KEYS if key != "next_observations"}
+    for episode in episodes:
+        seen = np.concatenate([episode["observations"], episode["next_observations"][-1:]])
+        for key, parts in log.items():
+            array = seen if key == "observations" else episode[key]
+            parts.append(np.zeros((length + (array is seen), *array.shape[1:])))
+            parts[-1][: len(array)] = array
+    assert_same(load(log, on_doubt="drop"), load(join(episodes)))
+
+
+def test_an_unfilled_buffer_is_cut_even_if_its_last_row_is_flagged(log):
+    log = {key: array[:700] for key, array in without(log, "next_observations").items()}
+    buffer = unfilled(log)
+    buffer["timeouts"][-1] = True
+    assert_same(load(buffer), load(log))
 
 
 def vector_log(mode, saved):
@@ -533,14 +554,17 @@ def test_a_wrong_or_doubtful_log_is_refused_with_its_cause(log, kind):
 
 def test_one_refusal_shows_every_doubt_that_keep_would_settle(log):
     log = at_row_7("observations", 1e4)(log) | {"actions": log["actions"] / 2}
-    with pytest.raises(UserError, match=r"(?s)stray value.*scaled to \[-1, 1\]"):
+    with pytest.raises(UserError, match=r"(?s)stray value.*scaled to \[-1, 1\].*correct the rest"):
         load(log, "Pendulum-v1")
 
 
 def test_dropping_stray_readings_of_two_sizes_leaves_out_just_the_rows_that_hold_them(log):
     for row, value in [(7, -99999), (500, 999)]:
         log["observations"][row, 2] = log["next_observations"][row - 1, 2] = value
-    columns, _ = datasets.load("none", None, save(log), on_doubt="drop")
+    columns, stats = datasets.load("none", None, save(log), on_doubt="drop")
+    assert (stats["episodes"], stats["eval_steps"]) == (4, 200)
+    assert stats["mean_return"] == pytest.approx(log["rewards"].sum() / 4)
+    assert np.abs(stats["observation_ranges"]).max() <= 8
     np.testing.assert_array_equal(
         columns[2], np.delete(log["rewards"], [6, 7, 499, 500]).astype("f4")
     )
@@ -562,6 +586,12 @@ def test_a_stray_action_is_refused_only_where_it_would_become_a_bound(log):
     assert load(log, "Pendulum-v1")[0].actions[7] == 1
     with pytest.raises(UserError, match=r"row 7, .* column 0 .* actions, .* 999"):
         load(log)
+
+
+def test_a_simulator_from_ones_own_make_env_needs_bounded_actions_too(log):
+    env = gym.wrappers.ClipAction(gym.make("Pendulum-v1"))
+    with pytest.raises(PackageError, match="needs continuous actions with bounds"):
+        datasets.load("mine", env, save(log))
 
 
 def test_data_for_another_simulator_is_refused(log):
