@@ -1130,6 +1130,7 @@ def open_simulator(args: Args, run_name: str) -> Iterator[gym.Env | None]:
     if args.capture_video:
         remedy = "It needs `pip install moviepy` and, if there is no screen, MUJOCO_GL=egl."
         with explain("--capture-video cannot render", remedy):
+            env.reset(seed=0)
             env.render()
             env = gym.wrappers.RecordVideo(
                 env,

@@ -38,16 +38,16 @@ def test_a_sweep_outlives_a_failed_run_and_a_repeat_only_retries_that(capsys):
 
 def test_flags_add_to_a_grids_own_and_a_variant_needs_a_name():
     grid = sweep.parse_args(["--grid", "remade", "--seeds", "1", "--flags=--no-quick"])
-    args = cql_continuous.parse_args(sweep.plan(grid)["hopper-medium", "SAC", 1].flags)
+    args = cql_continuous.parse_args(sweep.plan(grid)["hopper-medium-replay", "SAC", 1].flags)
     assert (args.compile, args.quick, args.cql_alpha) == (True, False, 0)
     with pytest.raises(SystemExit, match="NAME=FLAGS"):
         sweep.plan(sweep.Sweep(variants=("SAC",)))
 
 
 def test_only_picks_runs_by_name():
-    words = ["--grid", "remade", "--seeds", "2", "--only", "hopper-medium/C"]
+    words = ["--grid", "remade", "--seeds", "2", "--only", "hopper-medium-replay/C"]
     chosen = sweep.plan(sweep.parse_args(words))
-    assert list(chosen) == [("hopper-medium", "CQL", 2), ("hopper-medium", "Cloning", 2)]
+    assert list(chosen) == [("hopper-medium-replay", name, 2) for name in ("CQL", "Cloning")]
     with pytest.raises(SystemExit, match="no DATASET/VARIANT"):
         sweep.plan(sweep.Sweep(only="nothing"))
 

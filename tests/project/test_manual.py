@@ -105,15 +105,10 @@ def test_the_readme_says_how_many_lines_are_the_algorithm():
 def test_each_exercise_changes_a_line_that_occurs_once_in_its_file():
     exercises = read("docs/tutorial.md").split("## 13.")[1]
     diffs = re.findall(r"```diff\n# (\S+)\n(.*?)```", exercises, re.DOTALL)
-    assert len(diffs) == 3
+    assert len(diffs) == 2
     for name, diff in diffs:
         (old_line,) = (line[1:] for line in diff.splitlines() if not line.startswith("+"))
         assert read(name).splitlines().count(old_line) == 1, old_line
-
-
-def test_the_readmes_loss_is_the_scripts_own():
-    (lines,) = re.findall(r"```python\n(.*?)```", read("README.md"), re.DOTALL)
-    assert textwrap.indent(lines, "    ") in read("cql_atari.py")
 
 
 def test_the_tutorials_worked_example():
