@@ -744,9 +744,8 @@ def print_returns(returns: dict[str, dict]) -> None:
 def print_bounds(bounds: dict[str, list[Bound]], alpha: float) -> None:
     """Print on how many datasets each lower bound holds, beside the alpha of each check."""
     row = "{:47}{:41}{:>12}".format
-    print(
-        "\nCQL(H) is the main form of CQL. Are the values of its policy lower bounds on the truth?"
-    )
+    print()
+    print("CQL(H) is the main form of CQL. Are the values of its policy lower bounds on the truth?")
     print(row("Lower bound, in every visited state", "checked at alpha", "holds on"))
     for name, checks in bounds.items():
         holds = sum(check.holds for check in checks)
@@ -755,9 +754,8 @@ def print_bounds(bounds: dict[str, list[Bound]], alpha: float) -> None:
         if asked:
             holds = sum(check.holds_if_asked for check in checks)
             alphas = f"each dataset's own (median {number(median(asked))})"
-            print(
-                row("  with as much alpha as the theorem needs", alphas, f"{holds} of {len(asked)}")
-            )
+            label = "  with as much alpha as the theorem needs"
+            print(row(label, alphas, f"{holds} of {len(asked)}"))
         if len(asked) < len(checks):
             print(f"  On {len(checks) - len(asked)} of the datasets, no alpha is enough for it.")
 
